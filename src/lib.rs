@@ -1,0 +1,3 @@
+//! A drop-in `malloc` for Linux.
+
+pub mod structures;
