@@ -1,0 +1,49 @@
+//! The headers under `include/` are what cbindgen makes of the Rust source.
+//!
+//! `make headers` runs this test with `POLYMALLOC_WRITE_HEADERS` set, which rewrites them.
+
+use std::path::Path;
+use std::{env, fs};
+
+struct Header {
+    /// Below `include/`.
+    path: &'static str,
+    /// Below `src/`. Their exported functions, the types those use and their `pub` constants are declared.
+    sources: &'static [&'static str],
+    /// C that has no Rust counterpart.
+    macros: Option<&'static str>,
+}
+
+const HEADERS: &[Header] = &[Header { path: "polymalloc.h", sources: &["abi/polymalloc.rs"], macros: None }];
+
+fn generate(root: &Path, header: &Header) -> String {
+    let mut config = cbindgen::Config::from_file(root.join("cbindgen.toml")).unwrap();
+    config.include_guard = Some(header.path.to_uppercase().replace(['/', '.'], "_"));
+    config.after_includes = header.macros.map(str::to_owned);
+    let mut builder = cbindgen::Builder::new().with_config(config);
+    for source in header.sources {
+        builder = builder.with_src(root.join("src").join(source));
+    }
+    let mut text = Vec::new();
+    builder.generate().unwrap().write(&mut text);
+    String::from_utf8(text).unwrap()
+}
+
+#[test]
+fn headers_match_the_source() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    for header in HEADERS {
+        let path = root.join("include").join(header.path);
+        if !root.join("src").join(header.sources[0]).exists() && !path.exists() {
+            continue;
+        }
+        let generated = generate(root, header);
+        let stored = fs::read_to_string(&path).unwrap_or_default();
+        if stored != generated {
+            let may_write = env::var_os("POLYMALLOC_WRITE_HEADERS").is_some();
+            assert!(may_write, "include/{} is out of date: run `make headers`", header.path);
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(&path, generated).unwrap();
+        }
+    }
+}
