@@ -1,14 +1,22 @@
 //! The `polymalloc` command.
 
+mod compare;
+mod inherited;
+mod library;
+mod manual;
+mod program;
 mod run;
+mod settings;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 /// Run a program on the polymalloc heap, compare allocators on it, or draw its heap
 #[derive(Parser)]
-#[command(name = "polymalloc", version)]
+#[command(name = "polymalloc", version, disable_help_subcommand = true)]
+#[command(after_long_help = include_str!("environment.txt"))]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -18,11 +26,24 @@ struct Cli {
 enum Command {
     /// Run a program on polymalloc
     Run(run::Args),
+    /// Measure a program on the system allocator, the four strategies and any others
+    Compare(compare::Args),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a directory
+    #[command(hide = true)]
+    ManPages { directory: PathBuf },
 }
 
 fn main() -> ExitCode {
+    if let Some(status) = compare::launcher::take_over() {
+        return status;
+    }
     let outcome: anyhow::Result<ExitCode> = match Cli::parse().command {
         Command::Run(args) => run::main(args),
+        Command::Compare(args) => compare::main(args),
+        Command::Completions { shell } => manual::completions(Cli::command(), shell),
+        Command::ManPages { directory } => manual::man_pages(Cli::command(), &directory),
     };
     // As with clap's own errors, 2 means that the call was wrong.
     outcome.unwrap_or_else(|error| {

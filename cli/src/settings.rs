@@ -1,0 +1,66 @@
+//! The library's settings, as the command takes them from its user.
+
+use std::path::PathBuf;
+
+use clap::ValueEnum;
+
+pub const STRATEGY_VARIABLE: &str = "POLYMALLOC_STRATEGY";
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Strategy {
+    Bucket,
+    Buddy,
+    Slab,
+    Pool,
+}
+
+impl Strategy {
+    pub fn name(self) -> String {
+        self.to_possible_value().expect("no strategy is hidden").get_name().to_owned()
+    }
+}
+
+/// Parses a size such as `512M` or `2GiB` into bytes.
+pub fn size(text: &str) -> Result<u64, &'static str> {
+    const EXPECTED: &str = "expected a size above zero, such as 512M or 2GiB";
+    let text = text.trim().to_ascii_lowercase();
+    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let shift = match unit.trim_start() {
+        "" | "b" => 0,
+        "k" | "kb" | "kib" => 10,
+        "m" | "mb" | "mib" => 20,
+        "g" | "gb" | "gib" => 30,
+        "t" | "tb" | "tib" => 40,
+        _ => return Err(EXPECTED),
+    };
+    digits.parse::<u64>().ok().and_then(|n| n.checked_mul(1 << shift)).filter(|&n| n > 0).ok_or(EXPECTED)
+}
+
+/// Checks that a file to be written much later has somewhere to go, and pins it against `chdir`.
+pub fn output_path(path: PathBuf) -> Result<PathBuf, String> {
+    let path = std::path::absolute(path).map_err(|error| error.to_string())?;
+    match path.parent() {
+        _ if path.is_dir() => Err("it is a directory".into()),
+        Some(parent) if !parent.is_dir() => Err(format!("there is no directory {}", parent.display())),
+        _ => Ok(path),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_count_in_powers_of_two_whatever_their_case() {
+        for (text, bytes) in [("4096", 4096), ("512M", 512 << 20), (" 2gib\r", 2 << 30), ("3 kB", 3072)] {
+            assert_eq!(size(text), Ok(bytes), "{text}");
+        }
+    }
+
+    #[test]
+    fn what_is_not_a_size_is_refused() {
+        for text in ["", "M", "0", "-1", "1.5G", "12X", "1MM", "99999999999T", "5é"] {
+            assert!(size(text).is_err(), "{text}");
+        }
+    }
+}
