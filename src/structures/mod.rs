@@ -1,1 +1,8 @@
 //! The allocation algorithms, as safe Rust over offsets and storage that the caller gives.
+
+pub mod bitset;
+pub mod buddy;
+pub mod pool;
+pub mod runs;
+pub mod slab;
+pub mod summary_tree;

@@ -1,0 +1,329 @@
+//! The buddy tree: blocks whose sizes are powers of two, split in halves and merged again.
+//!
+//! A block of *order* `k` is `2^k` bytes at an offset that is a multiple of `2^k`. Its *buddy* is
+//! the other half of its parent, at `offset ^ 2^k`. The tree has one bit a node, set while that
+//! node is a *hole*: free, and not part of a larger free block.
+//!
+//! The bits are laid out smallest order first, so the smallest hole that fits, and the lowest among
+//! equals, is simply the next set bit:
+//!
+//! ```text
+//! bit     0 1 2 3 4 5 6 7 | 8  9 10 11 | 12 13 | 14
+//! order   4 (16 bytes)    | 5          | 6     | 7 (the root)
+//! ```
+//!
+//! The tree does not record the blocks that are in use. Whoever frees one says what its order is.
+
+use super::bitset::{BitSet, Layout, low_bits};
+use std::ops::Range;
+
+/// The geometry of a tree.
+#[derive(Clone, Copy, Debug)]
+pub struct Shape {
+    min_order: u32,
+    max_order: u32,
+    layout: Layout,
+}
+
+impl Shape {
+    /// A tree over `2^max_order` bytes whose smallest block is `2^min_order`; at most 35 orders apart.
+    pub const fn new(min_order: u32, max_order: u32) -> Self {
+        Self { min_order, max_order, layout: Layout::new(2 << (max_order - min_order)) }
+    }
+
+    /// The words of storage that the tree needs.
+    pub const fn words(&self) -> usize {
+        self.layout.words()
+    }
+
+    pub const fn min_order(&self) -> u32 {
+        self.min_order
+    }
+
+    pub const fn max_order(&self) -> u32 {
+        self.max_order
+    }
+
+    /// The order of the smallest block that holds `size` bytes, if the root does.
+    #[inline]
+    pub fn order_for(&self, size: usize) -> Option<u32> {
+        let order = size.checked_next_power_of_two()?.trailing_zeros().max(self.min_order);
+        (order <= self.max_order).then_some(order)
+    }
+
+    /// The fewest blocks that make up `range`, whose ends are multiples of the smallest block.
+    #[inline]
+    pub fn blocks_of(&self, range: Range<usize>) -> impl Iterator<Item = Node> + use<> {
+        let (mut offset, max_order) = (range.start, self.max_order);
+        std::iter::from_fn(move || {
+            (offset < range.end).then(|| {
+                let order = offset.trailing_zeros().min((range.end - offset).ilog2()).min(max_order);
+                let node = Node { offset, order };
+                offset = node.end();
+                node
+            })
+        })
+    }
+
+    #[inline]
+    fn bit(&self, node: Node) -> usize {
+        let bits = 2 << (self.max_order - self.min_order);
+        bits - (2 << (self.max_order - node.order)) + (node.offset >> node.order)
+    }
+
+    #[inline]
+    fn node(&self, bit: usize) -> Node {
+        let from_end = (2usize << (self.max_order - self.min_order)) - 1 - bit;
+        let order = self.max_order - from_end.ilog2();
+        Node { offset: (bit - self.bit(Node { offset: 0, order })) << order, order }
+    }
+}
+
+/// A block of `2^order` bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Node {
+    pub offset: usize,
+    pub order: u32,
+}
+
+impl Node {
+    /// The block of `order` in which `offset` lies.
+    #[inline]
+    pub fn around(offset: usize, order: u32) -> Self {
+        Self { offset: offset >> order << order, order }
+    }
+
+    #[inline]
+    pub fn end(self) -> usize {
+        self.offset + (1 << self.order)
+    }
+
+    #[inline]
+    fn buddy(self) -> Self {
+        Self { offset: self.offset ^ 1 << self.order, ..self }
+    }
+}
+
+/// Which hole a request takes.
+#[derive(Clone, Copy, Debug)]
+pub enum Placement {
+    /// The smallest hole that fits, and the lowest among equals.
+    SmallestHole,
+    /// The lowest hole that fits, however large.
+    Leftmost,
+}
+
+/// A view of storage as a tree. In zeroed storage nothing is free: begin with [`Buddy::free_range`].
+pub struct Buddy<'a> {
+    shape: &'a Shape,
+    holes: BitSet<'a>,
+}
+
+impl<'a> Buddy<'a> {
+    #[inline]
+    pub fn new(shape: &'a Shape, storage: &'a mut [u64]) -> Self {
+        Self { shape, holes: BitSet::new(&shape.layout, storage) }
+    }
+
+    /// Allocates a block of `order`, and returns its offset.
+    pub fn allocate(&mut self, order: u32, placement: Placement) -> Option<usize> {
+        let hole = self.find(order, placement)?;
+        self.split(hole, order);
+        Some(hole.offset)
+    }
+
+    /// The hole that a request of `order` would be cut from.
+    #[inline]
+    pub fn find(&self, order: u32, placement: Placement) -> Option<Node> {
+        let smallest = |order| {
+            let first = (order <= self.shape.max_order).then_some(Node { offset: 0, order })?;
+            self.holes.next(self.shape.bit(first)).map(|bit| self.shape.node(bit))
+        };
+        match placement {
+            Placement::SmallestHole => smallest(order),
+            Placement::Leftmost => std::iter::successors(smallest(order), |hole| smallest(hole.order + 1))
+                .min_by_key(|hole| hole.offset),
+        }
+    }
+
+    /// Halves `hole` down to `order`. The lowest piece is the caller's; each upper half is a new hole.
+    #[inline]
+    pub fn split(&mut self, hole: Node, order: u32) {
+        self.holes.remove(self.shape.bit(hole));
+        for order in order..hole.order {
+            self.holes.insert(self.shape.bit(Node { offset: hole.offset, order }.buddy()));
+        }
+    }
+
+    /// Frees a block, merges it with its buddy for as long as that is free, and returns the hole made.
+    #[inline]
+    pub fn free(&mut self, mut node: Node) -> Node {
+        debug_assert!(self.hole_at(node.offset).is_none());
+        while node.order < self.shape.max_order && self.is_hole(node.buddy()) {
+            self.holes.remove(self.shape.bit(node.buddy()));
+            node = Node::around(node.offset, node.order + 1);
+        }
+        self.holes.insert(self.shape.bit(node));
+        node
+    }
+
+    /// Frees any range of whole smallest blocks: new memory, or the unused tail of a block.
+    pub fn free_range(&mut self, range: Range<usize>) {
+        for node in self.shape.blocks_of(range) {
+            self.free(node);
+        }
+    }
+
+    #[inline]
+    pub fn is_hole(&self, node: Node) -> bool {
+        self.holes.contains(self.shape.bit(node))
+    }
+
+    /// The hole in which `offset` lies, or `None` if that byte is in use.
+    pub fn hole_at(&self, offset: usize) -> Option<Node> {
+        (self.shape.min_order..=self.shape.max_order)
+            .map(|order| Node::around(offset, order))
+            .find(|&node| self.is_hole(node))
+    }
+
+    /// Every hole, smallest first.
+    pub fn holes(&self) -> impl Iterator<Item = Node> {
+        std::iter::successors(self.holes.next(0), |bit| self.holes.next(bit + 1))
+            .map(|bit| self.shape.node(bit))
+    }
+}
+
+/// Lazy splitting and merging, a word of the bitmap at a time.
+///
+/// A block that is *shattered* is split all the way into at most 64 equal pieces. These merge in one
+/// step, when the last of them is freed. An order that holds pieces must not also serve [`Buddy::find`].
+impl Buddy<'_> {
+    /// Turns an allocated block into holes of `order`.
+    #[inline]
+    pub fn shatter(&mut self, block: Node, order: u32) {
+        let (word, pieces) = self.pieces(block, order);
+        self.holes.set_word(word, self.holes.word(word) | pieces);
+    }
+
+    /// Allocates the lowest holes of exactly `order`, and writes their offsets to `out`, in order.
+    /// Returns how many there were.
+    #[inline]
+    pub fn take_pieces(&mut self, order: u32, out: &mut [usize]) -> usize {
+        let first = self.shape.bit(Node { offset: 0, order });
+        let end = first + (1 << (self.shape.max_order - order));
+        let (mut from, mut taken) = (first, 0);
+        while taken < out.len()
+            && let Some(mut bit) = self.holes.next(from).filter(|&bit| bit < end)
+        {
+            let index = bit / 64;
+            let mut word = self.holes.word(index);
+            while taken < out.len() && bit < end.min(index * 64 + 64) {
+                out[taken] = (bit - first) << order;
+                taken += 1;
+                word &= !(1 << (bit % 64));
+                bit = index * 64 + (word & u64::MAX << (bit % 64)).trailing_zeros() as usize;
+            }
+            self.holes.set_word(index, word);
+            from = index * 64 + 64;
+        }
+        taken
+    }
+
+    /// Frees pieces of a shattered `block`: piece `i` for each bit `i` of `freed`. Returns true if that
+    /// made the block whole, in which case it is the caller's again, to free.
+    #[inline]
+    pub fn free_pieces(&mut self, block: Node, order: u32, freed: u64) -> bool {
+        let (index, pieces) = self.pieces(block, order);
+        let word = self.holes.word(index) | freed << pieces.trailing_zeros();
+        let whole = word & pieces == pieces;
+        self.holes.set_word(index, if whole { word & !pieces } else { word });
+        whole
+    }
+
+    /// The word that holds the pieces of `block`, and their bits in it.
+    #[inline]
+    fn pieces(&self, block: Node, order: u32) -> (usize, u64) {
+        let first = self.shape.bit(Node { offset: block.offset, order });
+        (first / 64, low_bits(1 << (block.order - order)) << (first % 64))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The holes that a map of used leaves implies: free blocks whose parent is not free.
+    fn model_holes(used: &[bool], shape: &Shape) -> Vec<Node> {
+        let leaves = |node: Node| &used[node.offset >> shape.min_order..node.end() >> shape.min_order];
+        let is_free = |node| !leaves(node).contains(&true);
+        (shape.min_order..=shape.max_order)
+            .flat_map(|order| {
+                (0..1 << shape.max_order).step_by(1 << order).map(move |offset| Node { offset, order })
+            })
+            .filter(|&node| is_free(node) && (node.order == shape.max_order || !is_free(node.buddy())))
+            .collect()
+    }
+
+    #[test]
+    fn places_and_merges_as_a_map_of_leaves_says() {
+        for (seed, placement) in [Placement::SmallestHole, Placement::Leftmost].into_iter().enumerate() {
+            let mut rng = fastrand::Rng::with_seed(seed as u64);
+            let shape = Shape::new(4, 12);
+            let mut storage = vec![0; shape.words()];
+            let mut tree = Buddy::new(&shape, &mut storage);
+            tree.free_range(0..4096);
+            let (mut used, mut live) = (vec![false; 256], Vec::new());
+            for _ in 0..4000 {
+                let holes = model_holes(&used, &shape);
+                assert_eq!(tree.holes().collect::<Vec<_>>(), holes);
+                if live.is_empty() || rng.u8(..5) < 3 {
+                    let size = rng.usize(1..=20) * 16;
+                    let order = shape.order_for(size).unwrap();
+                    let mut fitting = holes.iter().filter(|hole| hole.order >= order).map(|hole| hole.offset);
+                    let expected = match placement {
+                        Placement::SmallestHole => fitting.next(),
+                        Placement::Leftmost => fitting.min(),
+                    };
+                    assert_eq!(tree.allocate(order, placement), expected);
+                    if let Some(offset) = expected {
+                        tree.free_range(offset + size..offset + (1 << order));
+                        used[offset / 16..(offset + size) / 16].fill(true);
+                        live.push(offset..offset + size);
+                    }
+                } else {
+                    let range = live.swap_remove(rng.usize(..live.len()));
+                    used[range.start / 16..range.end / 16].fill(false);
+                    tree.free_range(range);
+                }
+            }
+            live.into_iter().for_each(|range| tree.free_range(range));
+            assert_eq!(tree.holes().collect::<Vec<_>>(), [Node { offset: 0, order: 12 }]);
+        }
+    }
+
+    #[test]
+    fn pieces_come_lowest_first_and_merge_when_all_are_back() {
+        for order in 4..10 {
+            let shape = Shape::new(4, 12);
+            let mut storage = vec![0; shape.words()];
+            let mut tree = Buddy::new(&shape, &mut storage);
+            let block = Node { offset: 3072, order: 10 };
+            tree.shatter(block, order);
+            tree.free(Node { offset: 0, order: 10 });
+            let mut out = [0; 100];
+            let count = tree.take_pieces(order, &mut out[..1]) + tree.take_pieces(order, &mut out[1..]);
+            assert_eq!(out[..count], (3072..4096).step_by(1 << order).collect::<Vec<_>>());
+            for piece in 0..count {
+                assert_eq!(tree.free_pieces(block, order, 1 << piece), piece == count - 1);
+            }
+            assert_eq!(tree.holes().collect::<Vec<_>>(), [Node { offset: 0, order: 10 }]);
+        }
+    }
+
+    #[test]
+    fn a_request_above_the_root_has_no_order() {
+        let shape = Shape::new(9, 23);
+        assert_eq!([0, 513, 1 << 23].map(|size| shape.order_for(size)), [Some(9), Some(10), Some(23)]);
+        assert_eq!([(1 << 23) + 1, usize::MAX].map(|size| shape.order_for(size)), [None, None]);
+    }
+}
