@@ -4,6 +4,7 @@ mod compare;
 mod inherited;
 mod library;
 mod manual;
+mod map;
 mod program;
 mod run;
 mod settings;
@@ -28,6 +29,8 @@ enum Command {
     Run(run::Args),
     /// Measure a program on the system allocator, the four strategies and any others
     Compare(compare::Args),
+    /// Draw a report as one self-contained page
+    Map(map::Args),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
     /// Write the man pages into a directory
@@ -42,6 +45,7 @@ fn main() -> ExitCode {
     let outcome: anyhow::Result<ExitCode> = match Cli::parse().command {
         Command::Run(args) => run::main(args),
         Command::Compare(args) => compare::main(args),
+        Command::Map(args) => map::main(args),
         Command::Completions { shell } => manual::completions(Cli::command(), shell),
         Command::ManPages { directory } => manual::man_pages(Cli::command(), &directory),
     };

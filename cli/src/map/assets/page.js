@@ -1,0 +1,142 @@
+// Builds the page from the report, and again whenever the reader chooses another view.
+
+const report = JSON.parse(byId("report").textContent);
+const view = {};
+const WORST_SIZES = 12;
+
+// A row of buttons that sets `view[key]` to the value of the one pressed.
+function offer(id, key, options, first = 0) {
+  const buttons = Object.entries(options).map(([label, value]) =>
+    element("button", { onclick: (event) => { press(event.target, value); draw(); } }, label));
+  function press(pressed, value) {
+    view[key] = value;
+    for (const button of buttons) button.setAttribute("aria-pressed", button === pressed);
+  }
+  press(buttons[first], Object.values(options)[first]);
+  byId(id).append(...buttons);
+}
+
+const swatch = (background) => element("span", { className: "swatch", style: { background } });
+
+// `parts` are [bytes, colour name] each, and `whole` bytes fill the width.
+const bar = (parts, whole) =>
+  element("div", { className: "bar" }, ...parts.map(([size, colour]) =>
+    element("span", { style: { width: `${(100 * size) / (whole || 1)}%`, background: `var(--${colour})` } })));
+
+const row = (...cells) => element("tr", {}, ...cells.map((cell) => element("td", {}, ...[cell].flat())));
+
+// `parts` are [bytes, colour name, label, explanation] each.
+function breakdown(id, title, parts, note) {
+  const whole = parts.reduce((sum, [size]) => sum + size, 0);
+  const rows = parts.map(([size, colour, label, explanation]) =>
+    row([swatch(`var(--${colour})`), label, " ", element("small", {}, explanation)], bytes(size), percent(size, whole)));
+  byId(id).replaceChildren(
+    element("h2", {}, `${title}: ${bytes(whole)}`),
+    bar(parts, whole),
+    element("table", {}, ...rows),
+    element("p", { className: "note" }, note),
+  );
+}
+
+function drawHeadline({ totals, elapsed_ms }) {
+  const when = view.snapshot === report.peak ? "Near its peak" : "At the end";
+  const time = elapsed_ms === null ? "" : `, ${elapsed_ms < 1000 ? `${elapsed_ms} ms` : `${(elapsed_ms / 1000).toFixed(1)} s`} in,`;
+  byId("headline").textContent =
+    `${when}${time} the heap held ${bytes(totals.footprint)}, with ${percent(totals.in_use, totals.footprint)} of it in use`;
+}
+
+function drawResident({ totals, resident }) {
+  const blocksAndPages = totals.footprint - totals.metadata;
+  const parts = [[resident.heap, "in-use", "Heap", "its blocks and free pages"]];
+  if (resident.anonymous !== null && resident.files !== null) {
+    parts.push(
+      [Math.max(resident.anonymous - resident.heap, 0), "metadata", "Other private memory", "stacks, data, heap metadata"],
+      [resident.files, "files", "Files", "code, mapped and shared data"],
+    );
+  }
+  const gap = blocksAndPages - resident.heap;
+  breakdown("process", "Resident memory", parts, gap >= 0
+    ? `Another ${bytes(gap)} that the heap holds is not resident: it was never written, or is in swap.`
+    : `${bytes(-gap)} more is resident than the heap holds, as happens with huge pages and locked memory.`);
+  breakdown("heap", "What the heap holds", [
+    [totals.in_use, "in-use", "In use", "allocated and not freed"],
+    [totals.cached, "cached", "Cached", "freed, waiting in thread caches"],
+    [totals.free_blocks, "free-blocks", "Free blocks", "gaps between blocks in use"],
+    [totals.free_pages, "free", "Free pages", "kept for reuse by any size"],
+    [totals.metadata, "metadata", "Metadata", "the heap's own records"],
+  ], `So far ${bytes(totals.given_back)} had been given back to the system.`);
+}
+
+function drawArena(picked) {
+  const { arena } = view.snapshot;
+  const runs = runsOf(arena);
+  // Address space beyond the last page that holds anything would only shrink the picture.
+  while (runs.length > 1 && runs.at(-1).kind === "released") runs.pop();
+  const layout = view.layout(endOf(runs) || 1, view.zoom);
+  paint(byId("arena"), runs, layout, picked);
+  const merged = arena.grain ? ` Neighbours within ${bytes(arena.grain)} are drawn as one.` : "";
+  byId("scale").textContent = runs.length
+    ? `${layout.caption} Colour is block size, and the solid part of a box is in use or cached.${merged}`
+    : "The arena is empty.";
+}
+
+function drawMappings({ mappings }) {
+  const runs = runsOf(mappings);
+  byId("separate").hidden = !runs.length;
+  if (!runs.length) return;
+  paint(byId("mappings"), runs, rowsLayout(endOf(runs), 1, 40));
+  const blocks = runs.reduce((sum, run) => sum + run.extents, 0);
+  byId("mappings-scale").textContent =
+    `${bytes(endOf(runs))} in ${counted(blocks, "block")}, on a scale of their own. The solid part is resident.`;
+}
+
+function drawSizes({ sizes }) {
+  const waste = (size) => size.cached + size.free;
+  const shown = view.worstOnly
+    ? [...sizes].sort((a, b) => waste(b) - waste(a) || b.in_use - a.in_use).slice(0, WORST_SIZES)
+    : sizes;
+  const worst = shown.reduce((most, size) => Math.max(most, waste(size)), 0);
+  byId("sizes").replaceChildren(...shown.map((size) => {
+    const exact = size.kind === "span";
+    const label = exact ? blockSize(size.size) : `up to ${bytes(size.size)}`;
+    const holds = (run) => run.kind === size.kind && (exact ? run.size : powerOfTwoAbove(run.size)) === size.size;
+    return Object.assign(
+      row(
+        [swatch(sizeColour(size.size)), label, " ", element("small", {}, exact ? "" : size.kind)],
+        count(size.blocks), bytes(size.in_use), bytes(size.cached), bytes(size.free),
+        percent(waste(size), size.in_use + waste(size)),
+        bar([[size.cached, "cached"], [size.free, "free-blocks"]], worst),
+      ),
+      { onpointerenter: () => drawArena(holds), onpointerleave: () => drawArena() },
+    );
+  }));
+}
+
+function drawLegend() {
+  const sizes = [16, 32, 64, 128, 256, 1024, 4096, 16384, 65536, 262144, 1048576];
+  byId("legend").append(
+    element("div", { className: "ramp" }, ...sizes.map((size) =>
+      element("span", { style: { borderColor: sizeColour(size) } }, bytes(size)))),
+    element("span", {}, swatch("var(--free)"), "free, kept"),
+    element("span", {}, swatch("var(--released)"), "free, given back"),
+  );
+}
+
+function draw() {
+  drawHeadline(view.snapshot);
+  drawArena();
+  drawMappings(view.snapshot);
+  drawResident(view.snapshot);
+  drawSizes(view.snapshot);
+}
+
+document.title = `Heap map of ${report.command[0] ?? `process ${report.pid}`}`;
+byId("about").textContent = `polymalloc ${report.library} · ${report.strategy} strategy · process ${report.pid}`;
+byId("command").textContent = report.command.map(shellWord).join(" ") || "(command unknown)";
+offer("moments", "snapshot", report.peak ? { Peak: report.peak, End: report.last } : { End: report.last });
+offer("layouts", "layout", { Rows: inRows, Halves: inHalves }, ["buddy", "slab"].includes(report.strategy) ? 1 : 0);
+offer("zooms", "zoom", { "1×": 1, "2×": 2, "4×": 4, "8×": 8 });
+offer("orders", "worstOnly", { "Most waste": true, "Every size": false });
+drawLegend();
+draw();
+matchMedia("(prefers-color-scheme: dark)").onchange = draw;

@@ -1,0 +1,36 @@
+//! `polymalloc map`: turns a report into one self-contained page.
+
+mod page;
+mod report;
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, ensure};
+use clap::ValueHint;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A report written by `polymalloc run --report` or POLYMALLOC_REPORT
+    #[arg(value_hint = ValueHint::FilePath)]
+    report: PathBuf,
+
+    /// The page to write
+    #[arg(short, long, value_name = "FILE.html", value_hint = ValueHint::FilePath)]
+    output: PathBuf,
+}
+
+pub fn main(args: Args) -> Result<ExitCode> {
+    let report = report::read(&args.report).with_context(|| args.report.display().to_string())?;
+    let output = args.output.display();
+    ensure!(!same_file(&args.report, &args.output), "{output} is the report itself; name another output");
+    fs::write(&args.output, page::render(&report)?).with_context(|| format!("cannot write {output}"))?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn same_file(a: &Path, b: &Path) -> bool {
+    let identity = |path| fs::metadata(path).ok().filter(fs::Metadata::is_file).map(|m| (m.dev(), m.ino()));
+    identity(a).is_some_and(|a| identity(b) == Some(a))
+}
