@@ -1,3 +1,6 @@
 //! A drop-in `malloc` for Linux.
 
+pub mod config;
+pub mod fault;
+pub mod os;
 pub mod structures;

@@ -1,0 +1,225 @@
+//! The `POLYMALLOC_*` settings, parsed once and without allocating.
+
+use crate::os::{self, Line};
+use std::fmt;
+use std::sync::OnceLock;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum StrategyKind {
+    #[default]
+    Bucket,
+    Buddy,
+    Slab,
+    Pool,
+}
+
+impl StrategyKind {
+    pub const ALL: [Self; 4] = [Self::Bucket, Self::Buddy, Self::Slab, Self::Pool];
+
+    pub const fn c_name(self) -> &'static std::ffi::CStr {
+        match self {
+            Self::Bucket => c"bucket",
+            Self::Buddy => c"buddy",
+            Self::Slab => c"slab",
+            Self::Pool => c"pool",
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        self.c_name().to_str().unwrap_or_default()
+    }
+}
+
+/// The settings. Paths are borrowed from the environment, which a program may overwrite: whoever
+/// wants one later copies it at start-up.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Settings<'a> {
+    pub strategy: StrategyKind,
+    pub full_checks: bool,
+    /// In bytes.
+    pub limit: Option<usize>,
+    pub never_huge: bool,
+    pub purge_ms: Option<u64>,
+    pub stats: bool,
+    pub report: Option<&'a [u8]>,
+    pub profile: Option<&'a [u8]>,
+}
+
+/// A value that its variable does not take.
+#[derive(Debug, PartialEq, Eq)]
+pub struct BadValue<'a> {
+    name: &'a [u8],
+    value: &'a [u8],
+    takes: &'static str,
+}
+
+impl fmt::Display for BadValue<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let Self { name, value, takes } = self;
+        let (name, value) = (name.escape_ascii(), value[..value.len().min(64)].escape_ascii());
+        write!(out, "POLYMALLOC_{name}: takes {takes}, not \"{value}\"; using the default")
+    }
+}
+
+/// This process's settings. The first call reads them, and reports bad values on stderr.
+pub fn get() -> &'static Settings<'static> {
+    static SETTINGS: OnceLock<Settings> = OnceLock::new();
+    SETTINGS.get_or_init(|| {
+        if os::process::is_privileged() {
+            return Settings::default();
+        }
+        // SAFETY: this runs while the library is loaded, as any constructor's `getenv` would.
+        Settings::parse(unsafe { os::process::environment() }, |bad| Line::print(format_args!("{bad}")))
+    })
+}
+
+impl<'a> Settings<'a> {
+    /// Reads `NAME=value` strings. A bad value goes to `complain`, and changes nothing.
+    pub fn parse(
+        environment: impl Iterator<Item = &'a [u8]>,
+        mut complain: impl FnMut(BadValue<'a>),
+    ) -> Self {
+        let mut settings = Self::default();
+        for entry in environment.filter_map(|entry| entry.strip_prefix(b"POLYMALLOC_")) {
+            let mut parts = entry.splitn(2, |&byte| byte == b'=');
+            if let (Some(name), Some(value)) = (parts.next(), parts.next())
+                && !value.trim_ascii().is_empty()
+                && let Err(takes) = settings.set(name, value)
+            {
+                complain(BadValue { name, value, takes });
+            }
+        }
+        settings
+    }
+
+    /// Sets one variable, or says what it takes.
+    #[cold]
+    fn set(&mut self, name: &[u8], value: &'a [u8]) -> Result<(), &'static str> {
+        let word = value.trim_ascii();
+        let is = |keyword: &str| word.eq_ignore_ascii_case(keyword.as_bytes());
+        let either = |off, on, takes| if is(off) || is(on) { Ok(is(on)) } else { Err(takes) };
+        match name {
+            b"STRATEGY" => {
+                let kind = StrategyKind::ALL.into_iter().find(|kind| is(kind.name()));
+                self.strategy = kind.ok_or("bucket, buddy, slab or pool")?;
+            }
+            b"CHECK" => self.full_checks = either("frees", "full", "frees or full")?,
+            b"THP" => self.never_huge = either("auto", "never", "auto or never")?,
+            b"STATS" => self.stats = either("0", "1", "0 or 1")?,
+            b"LIMIT" if is("none") => self.limit = None,
+            b"LIMIT" => self.limit = Some(parse_size(word).ok_or("a size such as 512M or 2GiB")?),
+            b"PURGE_MS" if is("none") => self.purge_ms = None,
+            b"PURGE_MS" => self.purge_ms = Some(parse_number(word).ok_or("a whole number of milliseconds")?),
+            b"REPORT" => self.report = Some(value),
+            b"PROFILE" => self.profile = Some(value),
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+fn parse_number(digits: &[u8]) -> Option<u64> {
+    let append =
+        |number: u64, &digit| number.checked_mul(10)?.checked_add(char::from(digit).to_digit(10)?.into());
+    digits.iter().try_fold(0, append).filter(|_| !digits.is_empty())
+}
+
+/// A size above zero, such as `4096`, `512M`, `2GiB` or `1.5 gb`. Every unit is a power of 1024.
+pub fn parse_size(text: &[u8]) -> Option<usize> {
+    let text = text.trim_ascii();
+    let (number, unit) =
+        text.split_at(text.iter().take_while(|byte| matches!(byte, b'0'..=b'9' | b'.')).count());
+    let shift = match unit.trim_ascii() {
+        [] | [b'b' | b'B'] => 0,
+        [prefix, rest @ ..]
+            if matches!(rest, [] | [b'b' | b'B'] | [b'i' | b'I'] | [b'i' | b'I', b'b' | b'B']) =>
+        {
+            10 + 10 * b"KMGT".iter().position(|&known| known == prefix.to_ascii_uppercase())?
+        }
+        _ => return None,
+    };
+    let mut parts = number.splitn(2, |&byte| byte == b'.');
+    let mut bytes = u128::from(parse_number(parts.next()?)?) << shift;
+    if let Some(fraction) = parts.next() {
+        let scale = 10u128.checked_pow(fraction.len().try_into().ok()?).filter(|_| shift > 0)?;
+        bytes += (u128::from(parse_number(fraction)?) << shift) / scale;
+    }
+    bytes.try_into().ok().filter(|&bytes| bytes > 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(entries: &[&'static str]) -> (Settings<'static>, Vec<String>) {
+        let mut complaints = Vec::new();
+        let settings = Settings::parse(entries.iter().map(|entry| entry.as_bytes()), |bad| {
+            complaints.push(bad.to_string())
+        });
+        (settings, complaints)
+    }
+
+    #[test]
+    fn case_spaces_and_a_carriage_return_do_not_matter() {
+        let (settings, complaints) = parse(&[
+            "POLYMALLOC_STRATEGY= Buddy\r",
+            "POLYMALLOC_CHECK=FULL",
+            "POLYMALLOC_LIMIT= 2gib ",
+            "POLYMALLOC_THP=never\r",
+            "POLYMALLOC_PURGE_MS=0",
+            "POLYMALLOC_STATS=1",
+            "POLYMALLOC_REPORT=A=b c.json",
+            "POLYMALLOC_PROFILE= \r",
+            "STRATEGY=slab",
+        ]);
+        let expected = Settings {
+            strategy: StrategyKind::Buddy,
+            full_checks: true,
+            limit: Some(2 << 30),
+            never_huge: true,
+            purge_ms: Some(0),
+            stats: true,
+            report: Some(b"A=b c.json"),
+            profile: None,
+        };
+        assert_eq!((settings, complaints), (expected, vec![]));
+    }
+
+    #[test]
+    fn a_bad_value_gets_one_line_and_the_default() {
+        let (settings, complaints) = parse(&["POLYMALLOC_STRATEGY=a\nb", "POLYMALLOC_PURGE_MS=-1"]);
+        assert_eq!(settings, Settings::default());
+        assert_eq!(
+            complaints,
+            [
+                r#"POLYMALLOC_STRATEGY: takes bucket, buddy, slab or pool, not "a\nb"; using the default"#,
+                r#"POLYMALLOC_PURGE_MS: takes a whole number of milliseconds, not "-1"; using the default"#,
+            ]
+        );
+    }
+
+    #[test]
+    fn sizes_take_binary_units_and_never_wrap() {
+        for (text, bytes) in
+            [("4096", 4096), ("1k", 1024), ("512 MB", 512 << 20), ("1.5Gi", 3 << 29), ("1T", 1 << 40)]
+        {
+            assert_eq!(parse_size(text.as_bytes()), Some(bytes), "{text}");
+        }
+        for text in [
+            "",
+            "0",
+            "M",
+            "-1M",
+            "1.5",
+            "1.M",
+            "1.2.3M",
+            "1,5G",
+            "1X",
+            "1MM",
+            "16777216T",
+            "99999999999999999999",
+        ] {
+            assert_eq!(parse_size(text.as_bytes()), None, "{text}");
+        }
+    }
+}

@@ -1,0 +1,31 @@
+//! Sleeping on a word until another thread changes it.
+
+use super::syscall::syscall;
+use std::time::Duration;
+
+pub use std::hint::spin_loop;
+pub use std::sync::atomic::AtomicU32 as Word;
+
+/// Sleeps if `word` holds `expected`, until woken or for at most `timeout`. It may return early.
+pub fn wait(word: &Word, expected: u32, timeout: Option<Duration>) {
+    let timeout = timeout
+        .map(|time| libc::timespec { tv_sec: time.as_secs() as _, tv_nsec: time.subsec_nanos().into() });
+    let timeout = timeout.as_ref().map_or(0, |time| std::ptr::from_ref(time) as usize);
+    let operation = (libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG) as usize;
+    // SAFETY: the kernel only reads the word and the timeout.
+    let _ =
+        unsafe { syscall(libc::SYS_futex, [word.as_ptr() as usize, operation, expected as usize, timeout]) };
+}
+
+/// Wakes up to `count` threads that sleep on `word`.
+#[cold]
+pub fn wake(word: &Word, count: i32) {
+    let operation = (libc::FUTEX_WAKE | libc::FUTEX_PRIVATE_FLAG) as usize;
+    // SAFETY: waking touches no memory.
+    let _ = unsafe { syscall(libc::SYS_futex, [word.as_ptr() as usize, operation, count as usize]) };
+}
+
+/// Sleeps for about `time`.
+pub fn sleep(time: Duration) {
+    wait(&Word::new(0), 0, Some(time));
+}

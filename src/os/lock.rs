@@ -1,0 +1,56 @@
+//! A mutex that never allocates.
+
+use super::futex::{self, Word};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+pub type Lock<T> = lock_api::Mutex<RawLock, T>;
+
+const FREE: u32 = 0;
+const HELD: u32 = 1;
+/// Held, and a thread may be asleep waiting.
+const WANTED: u32 = 2;
+
+/// A batch is moved in less time than two system calls take, so a waiter looks this often first.
+const SPINS: u32 = 100;
+
+pub struct RawLock(Word);
+
+impl RawLock {
+    #[cold]
+    fn wait(&self) {
+        for _ in 0..SPINS {
+            futex::spin_loop();
+            if self.0.load(Relaxed) == FREE && lock_api::RawMutex::try_lock(self) {
+                return;
+            }
+        }
+        while self.0.swap(WANTED, Acquire) != FREE {
+            futex::wait(&self.0, WANTED, None);
+        }
+    }
+}
+
+// SAFETY: the word leaves FREE only by an atomic exchange, which one thread wins.
+unsafe impl lock_api::RawMutex for RawLock {
+    const INIT: Self = Self(Word::new(FREE));
+    type GuardMarker = lock_api::GuardSend;
+
+    #[inline]
+    fn lock(&self) {
+        if !self.try_lock() {
+            self.wait();
+        }
+    }
+
+    #[inline]
+    fn try_lock(&self) -> bool {
+        self.0.compare_exchange(FREE, HELD, Acquire, Relaxed).is_ok()
+    }
+
+    #[inline]
+    unsafe fn unlock(&self) {
+        if self.0.swap(FREE, Release) == WANTED {
+            futex::wake(&self.0, 1);
+        }
+    }
+}

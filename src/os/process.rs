@@ -1,0 +1,85 @@
+//! What the kernel and the loader tell a process about itself.
+
+use super::syscall::syscall;
+use std::ffi::{CStr, c_char};
+
+unsafe extern "C" {
+    static environ: *const *const c_char;
+    /// Where the loader found `argc`, with the arguments and the environment above it.
+    static __libc_stack_end: *const usize;
+}
+
+/// An entry of the auxiliary vector that Linux always supplies, so that `errno` stays as it is.
+fn auxiliary(key: libc::c_ulong) -> usize {
+    // SAFETY: this only reads the vector.
+    unsafe { libc::getauxval(key) as usize }
+}
+
+/// Whether the program is set-uid, set-gid or has gained capabilities.
+pub fn is_privileged() -> bool {
+    auxiliary(libc::AT_SECURE) != 0
+}
+
+/// The `NAME=value` strings of the environment. This works before libc's constructor has run.
+///
+/// # Safety
+/// No thread changes the environment while the strings are in use.
+pub unsafe fn environment<'a>() -> impl Iterator<Item = &'a [u8]> {
+    // SAFETY: libc's list, and the loader's above the arguments, are C strings that end in a null.
+    unsafe {
+        let mut next = environ;
+        if next.is_null() && auxiliary(libc::AT_BASE) != 0 {
+            next = __libc_stack_end.add(*__libc_stack_end + 2).cast();
+        }
+        std::iter::from_fn(move || {
+            let entry = *next.as_ref().filter(|entry| !entry.is_null())?;
+            next = next.add(1);
+            Some(CStr::from_ptr(entry).to_bytes())
+        })
+    }
+}
+
+/// A number that differs for each process and each `salt`, with no system call. Not for cryptography.
+pub fn random(salt: usize) -> usize {
+    // SAFETY: the kernel leaves 16 random bytes there for the life of the process.
+    let [low, high] = unsafe { (auxiliary(libc::AT_RANDOM) as *const [usize; 2]).read_unaligned() };
+    // libc's stack and pointer guards are these same bytes, so both halves are folded beyond recovery.
+    let fold = |a: usize, b: usize| {
+        let product = a as u128 * b as u128;
+        product as usize ^ (product >> 64) as usize
+    };
+    fold(fold(low ^ salt, 0x9e37_79b9_7f4a_7c15) ^ high, 0xd6e8_feb8_6659_fd93)
+}
+
+/// Milliseconds on a clock that never goes back, good to a few of them.
+pub fn now_ms() -> u64 {
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    let args = [libc::CLOCK_MONOTONIC_COARSE as usize, &raw mut time as usize];
+    // SAFETY: the kernel writes only `time`.
+    let _ = unsafe { syscall(libc::SYS_clock_gettime, args) };
+    time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000
+}
+
+pub fn set_errno(value: i32) {
+    // SAFETY: libc gives each thread a valid location.
+    unsafe { *libc::__errno_location() = value };
+}
+
+/// Runs `work`, which calls libc, and leaves `errno` as it was.
+pub fn keeping_errno<T>(work: impl FnOnce() -> T) -> T {
+    // SAFETY: libc gives each thread a valid location.
+    let saved = unsafe { *libc::__errno_location() };
+    let result = work();
+    set_errno(saved);
+    result
+}
+
+/// Registers handlers around `fork`. This may allocate.
+pub fn at_fork(
+    before: unsafe extern "C" fn(),
+    parent: unsafe extern "C" fn(),
+    child: unsafe extern "C" fn(),
+) {
+    // SAFETY: the handlers are functions of this library, which is never unloaded.
+    unsafe { libc::pthread_atfork(Some(before), Some(parent), Some(child)) };
+}
