@@ -1,0 +1,31 @@
+#!/usr/bin/env bash
+# What the library offers to the loader, and asks of it.
+here=$(dirname "$(readlink -f "$0")")
+# shellcheck source=c_tests/harness/cases.sh
+source "$here/../harness/cases.sh"
+
+case_are_exactly_the_listed_names() {
+    diff <({
+        grep -v '^#' "$here/exports.txt" | tr ' ' '\n'
+        grep -oE '\bpolymalloc_[a-z0-9_]+\(' "$here/../../include/polymalloc.h" | tr -d '('
+        echo polymalloc_strategy
+    } | sort -u) <(nm -D --defined-only "$TEST_LIBRARY" | cut -d' ' -f3 | sort)
+}
+
+case_need_only_libc() {
+    diff <(echo libc.so.6) <(readelf -d "$TEST_LIBRARY" | sed -n 's/.*(NEEDED).*\[\(.*\)\]/\1/p' | grep -v '^ld-linux')
+}
+
+case_borrow_no_other_allocator() {
+    local imports
+    imports=$(nm -D --undefined-only "$TEST_LIBRARY")
+    ! grep -E ' (__libc_)?(malloc|calloc|realloc|memalign|posix_memalign|free|s?brk)(@|$)' <<<"$imports"
+}
+
+if (($#)); then
+    need_library
+    need nm readelf
+    "case_$1"
+else
+    functions_after case_
+fi

@@ -1,0 +1,49 @@
+/* Under `ulimit -v`, most of the allowance is usable. */
+#include "harness.h"
+
+static size_t allowance(void) {
+    struct rlimit limit;
+    CHECK(getrlimit(RLIMIT_AS, &limit) == 0);
+    return limit.rlim_cur;
+}
+
+static void fill(size_t size) {
+    doing("size %zu", size);
+    struct chain chain = chain_up_to(size, 2 * allowance());
+    CHECK_SIZES(chain.count * size, >, allowance() < 100 * MIB ? allowance() / 2 : allowance() / 4 * 3);
+    chain_free(chain);
+}
+
+HELPER(fill_with_each_size) {
+    fill(256);
+    fill(MIB);
+    fill(8 * KIB);
+}
+
+HELPER(fill_with_small_then_one_block) {
+    fill(KIB);
+    free(must(malloc(allowance() / 3 * 2)));
+    fill(KIB);
+}
+
+HELPER(grow_one_block) {
+    char *block = NULL;
+    for (size_t size = MIB; size < allowance() / 4 * 3; size += MIB) block = must(realloc(block, size));
+}
+
+static void *churn_a_little(void *seed) { return churn((size_t)seed, 2000, 14), NULL; }
+
+HELPER(use_threads) { run_threads(32, churn_a_little); }
+
+static void run_limited(const char *helper, rlim_t bytes) {
+    CHECK(setrlimit(RLIMIT_AS, &(struct rlimit){bytes, bytes}) == 0);
+    check_clean(spawn(helper, ""));
+}
+
+TEST(a_small_allowance) { run_limited("fill_with_each_size", 48 * MIB); }
+TEST(a_larger_allowance) { run_limited("fill_with_each_size", 300 * MIB); }
+TEST(freed_small_blocks_make_room_for_a_very_large_one) {
+    run_limited("fill_with_small_then_one_block", 300 * MIB);
+}
+TEST(one_block_grows_through_most_of_it) { run_limited("grow_one_block", GIB); }
+TEST(threads_reserve_none_of_their_own) { run_limited("use_threads", 100 * MIB); }

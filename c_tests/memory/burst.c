@@ -1,0 +1,91 @@
+/* After freeing a burst of 1 GB, an idle process holds under 100 MB, and under 16 MB after malloc_trim. */
+#include "harness.h"
+
+static const size_t BURST = 1000 * MB;
+
+static void check_given_back(size_t burst, size_t threads) {
+    CHECK_SIZES(peak_resident_bytes(), >, burst);
+    await_resident_below(burst / 10);
+    CHECK_SIZES(thread_count(), ==, threads);
+    malloc_trim(0);
+    CHECK_SIZES(resident_bytes(), <, 16 * MB);
+}
+
+enum order { OLDEST_FIRST, SHUFFLED };
+
+/* Sizes are uniform in [least, most], or spread over the powers of two up to `most` when `least` is 0. */
+static void burst(size_t bytes, size_t least, size_t most, enum order order) {
+    size_t table_size = bytes / 64 * sizeof(char *), count = 0;
+    char **blocks = off_heap(table_size);
+    uint64_t random = 1;
+    for (size_t held = 0, size; held < bytes; held += size) {
+        size = least ? least + next_random(&random) % (most - least + 1)
+                     : random_size(&random, __builtin_ctzl(most));
+        blocks[count++] = touched(size);
+    }
+    for (size_t index = 0; index < count; index++) {
+        size_t chosen = order == SHUFFLED ? index + next_random(&random) % (count - index) : index;
+        free(blocks[chosen]);
+        blocks[chosen] = blocks[index];
+    }
+    munmap(blocks, table_size);
+}
+
+TEST(small_blocks_freed_in_order) {
+    burst(BURST, 128, 128, OLDEST_FIRST);
+    check_given_back(BURST, 1);
+}
+
+TEST(small_blocks_freed_in_random_order) {
+    burst(BURST, 64, 1024, SHUFFLED);
+    check_given_back(BURST, 1);
+}
+
+TEST(mixed_sizes_freed_in_random_order) {
+    burst(BURST, 0, 256 * KIB, SHUFFLED);
+    check_given_back(BURST, 1);
+}
+
+TEST(large_blocks) {
+    burst(400 * MB, MIB, 20 * MIB, SHUFFLED);
+    check_given_back(400 * MB, 1);
+}
+
+TEST(a_smaller_burst) {
+    burst(100 * MB, 256, 256, OLDEST_FIRST);
+    check_given_back(100 * MB, 1);
+}
+
+TEST(a_burst_that_has_happened_before) {
+    for (int round = 0; round < 4; round++) chain_free(chain_up_to(1024, 300 * MB));
+    check_given_back(300 * MB, 1);
+}
+
+TEST(a_burst_below_a_block_that_stays) {
+    struct chain chain = chain_up_to(512, 300 * MB);
+    char *stays = touched(512);
+    chain_free(chain);
+    check_given_back(300 * MB, 1);
+    free(stays);
+}
+
+static pthread_barrier_t together;
+static struct chain chains[8];
+
+static void *free_a_neighbours_share_and_sleep(void *index) {
+    chains[(size_t)index] = chain_up_to(256 << (size_t)index % 4, 50 * MB);
+    pthread_barrier_wait(&together);
+    chain_free(chains[((size_t)index + 1) % COUNT(chains)]);
+    pthread_barrier_wait(&together);
+    for (;;) pause();
+    return NULL;
+}
+
+TEST(a_burst_freed_by_threads_that_then_sleep) {
+    pthread_barrier_init(&together, NULL, COUNT(chains) + 1);
+    for (size_t index = 0; index < COUNT(chains); index++)
+        start_thread(free_a_neighbours_share_and_sleep, (void *)index);
+    pthread_barrier_wait(&together);
+    pthread_barrier_wait(&together);
+    check_given_back(COUNT(chains) * 50 * MB, COUNT(chains) + 1);
+}

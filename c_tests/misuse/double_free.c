@@ -1,0 +1,99 @@
+/* A second free of one block. */
+#include "misuse.h"
+
+#include <semaphore.h>
+
+void free_sized(void *, size_t) __attribute__((weak));
+
+FAULT(at_once, "free", "double free") { free(freed_block(size)); }
+
+FAULT(of_a_zeroed_block, "free", "double free") {
+    char *block = must(calloc(1, size));
+    free(opaque(block));
+    free(blame(block, size));
+}
+
+FAULT(of_an_aligned_block, "free", "double free") {
+    char *block = must(memalign(1024, size));
+    free(opaque(block));
+    free(blame(block, size));
+}
+
+FAULT(through_free_sized, "free|free_sized", "double free") { free_sized(freed_block(size), size); }
+
+FAULT(after_realloc_to_zero, "free", "double free") {
+    char *block = must(malloc(size));
+    CHECK(realloc(opaque(block), 0) == NULL);
+    free(blame(block, size));
+}
+
+FAULT(after_realloc_moved_it, "free", "double free") {
+    char *block = must(malloc(size));
+    for (size_t grown = 2 * size; must(realloc(opaque(block), grown)) == block;) grown *= 2;
+    free(blame(block, size));
+}
+
+/* Frees a block and then `step`-spaced others, enough to push it out of any cache. */
+static char *freed_among_many(size_t size, size_t step) {
+    static char *blocks[8000];
+    size_t count = size <= KIB ? COUNT(blocks) : 6 + 4 * MIB / size;
+    for (size_t index = 0; index < count; index++) blocks[index] = must(malloc(size));
+    char *victim = blocks[count / 2];
+    free(opaque(victim));
+    for (size_t index = 0; index < count; index += step)
+        if (blocks[index] != victim) free(blocks[index]);
+    return blame(victim, size);
+}
+
+FAULT(later_among_live_neighbours, "free", "double free") { free(freed_among_many(size, 2)); }
+
+FAULT(later_when_its_neighbours_are_free_too, "free", "double free") { free(freed_among_many(size, 1)); }
+
+/* Memory that has gone back to the kernel is no longer the heap's, so either answer is true. */
+FAULT(after_a_trim, "free", "double free|pointer not from this heap") {
+    char *block = freed_among_many(size, 1);
+    malloc_trim(0);
+    free(block);
+}
+
+static sem_t ready, go, done;
+static char *handed;
+
+/* The thread has its stack and its cache before the block is freed, so neither can take the block's place. */
+static void *free_on_request(void *stays) {
+    free(must(malloc(1)));
+    sem_post(&ready);
+    sem_wait(&go);
+    free(handed);
+    sem_post(&done);
+    while (stays) pause();
+    return NULL;
+}
+
+static pthread_t start_freer(size_t size, bool stays) {
+    handed = blame(must(malloc(size)), size);
+    pthread_t thread = start_thread(free_on_request, (void *)stays);
+    sem_wait(&ready);
+    return thread;
+}
+
+FAULT(second_in_another_thread, "free", "double free") {
+    pthread_t thread = start_freer(size, false);
+    free(handed);
+    sem_post(&go);
+    join_thread(thread);
+}
+
+FAULT(first_in_a_thread_that_sleeps, "free", "double free") {
+    start_freer(size, true);
+    sem_post(&go);
+    sem_wait(&done);
+    free(handed);
+}
+
+FAULT(first_in_a_thread_that_has_ended, "free", "double free") {
+    pthread_t thread = start_freer(size, false);
+    sem_post(&go);
+    join_thread(thread);
+    free(handed);
+}

@@ -1,0 +1,41 @@
+/* A write to a freed block, under POLYMALLOC_CHECK=full: found by the time of its reuse, or of the exit. */
+#include "misuse.h"
+
+FULL_FAULT(to_the_first_byte, ANY_CALL, "write after free") { freed_block(size)[0] = 'x'; }
+FULL_FAULT(to_the_middle, ANY_CALL, "write after free") { freed_block(size)[size / 2] = 'x'; }
+FULL_FAULT(to_the_last_byte, ANY_CALL, "write after free") { freed_block(size)[size - 1] = 'x'; }
+
+/* Ends with _exit, so only a check before the reuse can find it. */
+FULL_FAULT(before_reuse, ANY_CALL, "write after free") {
+    char *block = freed_block(size);
+    block[size / 2] = 'x';
+    for (size_t turned_over = 0; turned_over < GIB; turned_over += size + 256) {
+        char *next = must(malloc(size));
+        if (next == block) _exit(0);
+        free(next);
+    }
+    exit(0);
+}
+
+FULL_FAULT(followed_by_a_trim, ANY_CALL, "write after free") {
+    freed_block(size)[size / 2] = 'x';
+    malloc_trim(0);
+}
+
+static void *write_after_free(void *size) { return freed_block((size_t)size)[0] = 'x', NULL; }
+
+FULL_FAULT(in_a_thread_that_has_ended, ANY_CALL, "write after free") {
+    join_thread(start_thread(write_after_free, (void *)size));
+}
+
+static void write_long_after(size_t size) {
+    char *block = freed_block(size);
+    for (int round = 0; round < 200; round++) free(must(malloc(20000 + 100 * round)));
+    block[size / 2] = 'x';
+}
+
+TEST_WITH(after_other_frees, "POLYMALLOC_CHECK=full") {
+    for (size_t size = 16; size <= 4 * KIB; size *= 4)
+        try_fault(write_long_after, size, ANY_CALL, "write after free");
+    CHECK(unstopped == 0);
+}
