@@ -22,18 +22,8 @@ impl Strategy {
 
 /// Parses a size such as `512M` or `2GiB` into bytes.
 pub fn size(text: &str) -> Result<u64, &'static str> {
-    const EXPECTED: &str = "expected a size above zero, such as 512M or 2GiB";
-    let text = text.trim().to_ascii_lowercase();
-    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-    let shift = match unit.trim_start() {
-        "" | "b" => 0,
-        "k" | "kb" | "kib" => 10,
-        "m" | "mb" | "mib" => 20,
-        "g" | "gb" | "gib" => 30,
-        "t" | "tb" | "tib" => 40,
-        _ => return Err(EXPECTED),
-    };
-    digits.parse::<u64>().ok().and_then(|n| n.checked_mul(1 << shift)).filter(|&n| n > 0).ok_or(EXPECTED)
+    let bytes = parse_size::Config::new().with_binary().parse_size(text.trim());
+    bytes.ok().filter(|&bytes| bytes > 0).ok_or("expected a size above zero, such as 512M or 2GiB")
 }
 
 /// Checks that a file to be written much later has somewhere to go, and pins it against `chdir`.
@@ -52,14 +42,15 @@ mod tests {
 
     #[test]
     fn sizes_count_in_powers_of_two_whatever_their_case() {
-        for (text, bytes) in [("4096", 4096), ("512M", 512 << 20), (" 2gib\r", 2 << 30), ("3 kB", 3072)] {
+        for (text, bytes) in [("4096", 4096), ("512M", 512 << 20), (" 2gib\r", 2 << 30), ("1.5 Gi", 3 << 29)]
+        {
             assert_eq!(size(text), Ok(bytes), "{text}");
         }
     }
 
     #[test]
     fn what_is_not_a_size_is_refused() {
-        for text in ["", "M", "0", "-1", "1.5G", "12X", "1MM", "99999999999T", "5é"] {
+        for text in ["", "M", "0", "-1", "12X", "1MM", "99999999999T", "5é"] {
             assert!(size(text).is_err(), "{text}");
         }
     }

@@ -1,0 +1,131 @@
+//! The medians of each workload on each allocator, and the ratios drawn from them.
+
+use anyhow::{Result, bail, ensure};
+use serde::Deserialize;
+
+use crate::workloads::Set;
+
+pub const BASELINE: &str = "glibc";
+pub const DEFAULT_STRATEGY: &str = "bucket";
+pub const STRATEGIES: [&str; 4] = [DEFAULT_STRATEGY, "buddy", "slab", "pool"];
+
+#[derive(Clone, Copy)]
+pub struct Cost {
+    pub seconds: f64,
+    pub mebibytes: f64,
+}
+
+/// One workload.
+pub struct Row {
+    pub name: &'static str,
+    pub set: Set,
+    /// By allocator, in the same order in every row.
+    pub costs: Vec<(String, Cost)>,
+}
+
+/// The parts of `polymalloc compare --json` that matter here.
+#[derive(Deserialize)]
+struct Comparison {
+    output_checked: bool,
+    allocators: Vec<Entry>,
+}
+
+#[derive(Deserialize)]
+struct Entry {
+    name: String,
+    failure: Option<String>,
+    output_differs: bool,
+    stderr: Option<String>,
+    seconds: Option<Summary>,
+    peak_rss_bytes: Option<Summary>,
+}
+
+#[derive(Deserialize)]
+struct Summary {
+    median: f64,
+}
+
+impl Row {
+    /// Accepts a comparison only if every allocator did the same work in silence.
+    pub fn parse(name: &'static str, set: Set, json: &str) -> Result<Self> {
+        let comparison: Comparison = serde_json::from_str(json)?;
+        ensure!(comparison.output_checked, "its output varies from run to run");
+        let mut costs = Vec::new();
+        for entry in comparison.allocators {
+            let allocator = if entry.name == "system" { BASELINE.to_owned() } else { entry.name };
+            ensure!(!entry.output_differs, "{allocator} changed its output");
+            match (entry.failure.or(entry.stderr), entry.seconds, entry.peak_rss_bytes) {
+                (None, Some(time), Some(rss)) => {
+                    costs.push((allocator, Cost { seconds: time.median, mebibytes: rss.median / 1048576.0 }));
+                }
+                (complaint, ..) => bail!("{allocator}: {}", complaint.unwrap_or("no figures".into())),
+            }
+        }
+        Ok(Self { name, set, costs })
+    }
+
+    pub fn cost(&self, allocator: &str) -> Option<Cost> {
+        self.costs.iter().find(|(name, _)| name == allocator).map(|&(_, cost)| cost)
+    }
+
+    /// The fastest allocator that is not ours, glibc included.
+    pub fn fastest_peer(&self) -> Option<&(String, Cost)> {
+        let peers = self.costs.iter().filter(|(name, _)| !STRATEGIES.contains(&name.as_str()));
+        peers.min_by(|a, b| a.1.seconds.total_cmp(&b.1.seconds))
+    }
+}
+
+pub fn allocators(rows: &[Row]) -> impl Iterator<Item = &str> {
+    rows.iter().take(1).flat_map(|row| &row.costs).map(|(name, _)| name.as_str())
+}
+
+/// Geometric means of `allocator`'s time and memory as multiples of `base`'s, over one set.
+pub fn mean_ratios(rows: &[Row], set: Set, allocator: &str, base: &str) -> Option<(f64, f64)> {
+    let pairs = rows.iter().filter(|row| row.set == set).map(|row| row.cost(allocator).zip(row.cost(base)));
+    let pairs = pairs.collect::<Option<Vec<_>>>().filter(|pairs| !pairs.is_empty())?;
+    let mean = |part: fn(&Cost) -> f64| {
+        let logarithms = pairs.iter().map(|(ours, base)| (part(ours) / part(base)).ln());
+        (logarithms.sum::<f64>() / pairs.len() as f64).exp()
+    };
+    Some((mean(|cost| cost.seconds), mean(|cost| cost.mebibytes)))
+}
+
+#[cfg(test)]
+pub mod tests {
+    use super::*;
+
+    /// A row from `(allocator, seconds, MiB)`.
+    pub fn row(name: &'static str, set: Set, costs: &[(&str, f64, f64)]) -> Row {
+        let costs =
+            costs.iter().map(|&(name, seconds, mebibytes)| (name.into(), Cost { seconds, mebibytes }));
+        Row { name, set, costs: costs.collect() }
+    }
+
+    #[test]
+    fn means_are_geometric_and_keep_the_sets_apart() {
+        let rows = [
+            row("a", Set::Core, &[("glibc", 1.0, 10.0), ("bucket", 0.125, 10.0)]),
+            row("b", Set::Core, &[("glibc", 2.0, 10.0), ("bucket", 4.0, 40.0)]),
+            row("c", Set::Extra, &[("glibc", 1.0, 1.0), ("bucket", 99.0, 99.0)]),
+        ];
+        let (time, memory) = mean_ratios(&rows, Set::Core, "bucket", "glibc").unwrap();
+        assert!((time - 0.5).abs() < 1e-9 && (memory - 2.0).abs() < 1e-9, "{time} {memory}");
+        assert_eq!(mean_ratios(&rows[..2], Set::Extra, "bucket", "glibc"), None);
+    }
+
+    #[test]
+    fn a_comparison_with_any_blemish_is_refused() {
+        let clean = r#"{"output_checked": true, "allocators": [{"name": "system", "failure": null, "stderr": null,
+            "output_differs": false, "seconds": {"median": 2}, "peak_rss_bytes": {"median": 3145728}}]}"#;
+        let cost = Row::parse("a", Set::Core, clean).unwrap().cost("glibc").unwrap();
+        assert_eq!((cost.seconds, cost.mebibytes), (2.0, 3.0));
+        for (good, bad) in [
+            ("true", "false"),
+            ("false", "true"),
+            (r#""failure": null"#, r#""failure": "signal: 11""#),
+            (r#""stderr": null"#, r#""stderr": "warning""#),
+        ] {
+            assert!(Row::parse("a", Set::Core, &clean.replace(good, bad)).is_err(), "{bad}");
+        }
+    }
+}

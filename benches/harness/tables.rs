@@ -1,0 +1,134 @@
+//! The results as Markdown, and their place in the docs.
+
+use anyhow::{Context, Result};
+
+use crate::results::{self, BASELINE, Cost, DEFAULT_STRATEGY, Row};
+use crate::workloads::Set;
+
+/// The peer that time is also given against.
+const RIVAL: &str = "mimalloc";
+
+/// The smallest excess that is listed as a loss: of time over the fastest peer, of memory over glibc.
+const TIME_LOSS: f64 = 1.02;
+const MEMORY_LOSS: f64 = 1.15;
+
+pub fn means(rows: &[Row]) -> String {
+    let mut header = vec![String::new()];
+    let mut body: Vec<_> = results::allocators(rows).map(|name| vec![name.to_owned()]).collect();
+    let mut sizes = Vec::new();
+    for set in Set::BOTH {
+        let count = rows.iter().filter(|row| row.set == set).count();
+        sizes.extend((count > 0).then(|| format!("the {count} {} workloads", set.name())));
+        for (what, base) in [("time", BASELINE), ("time", RIVAL), ("RSS", BASELINE)] {
+            let ratios = results::allocators(rows).map(|name| results::mean_ratios(rows, set, name, base));
+            let Some(ratios) = ratios.collect::<Option<Vec<_>>>() else { continue };
+            header.push(format!("{} {what} ÷ {base}", set.name()));
+            for (cells, (time, memory)) in body.iter_mut().zip(ratios) {
+                cells.push(format!("{:.2}", if what == "time" { time } else { memory }));
+            }
+        }
+    }
+    format!("Geometric means over {}. Lower is better.\n\n{}", sizes.join(" and over "), table(header, body))
+}
+
+pub fn losses(rows: &[Row]) -> String {
+    let ours = || rows.iter().filter_map(|row| Some((row, row.cost(DEFAULT_STRATEGY)?)));
+    if ours().next().is_none() {
+        return format!("`{DEFAULT_STRATEGY}` was not measured.\n");
+    }
+    let slower = ours().filter_map(|(row, cost)| {
+        let (peer, best) = row.fastest_peer()?;
+        Some((cost.seconds / best.seconds, row.name, format!(" {peer}'s")))
+    });
+    let larger = ours().filter_map(|(row, cost)| {
+        Some((cost.mebibytes / row.cost(BASELINE)?.mebibytes, row.name, String::new()))
+    });
+    format!(
+        "- `{DEFAULT_STRATEGY}` takes over {TIME_LOSS}× the time of the fastest peer on: {}.\n\
+         - Its peak RSS is over {MEMORY_LOSS}× {BASELINE}'s on: {}.\n",
+        worst_first(slower, TIME_LOSS),
+        worst_first(larger, MEMORY_LOSS)
+    )
+}
+
+fn worst_first(ratios: impl Iterator<Item = (f64, &'static str, String)>, threshold: f64) -> String {
+    let mut ratios: Vec<_> = ratios.filter(|(ratio, ..)| *ratio > threshold).collect();
+    ratios.sort_by(|a, b| b.0.total_cmp(&a.0));
+    let items: Vec<_> =
+        ratios.iter().map(|(ratio, name, whose)| format!("`{name}` ({ratio:.2}×{whose})")).collect();
+    if items.is_empty() { "no workload".into() } else { items.join(", ") }
+}
+
+/// One figure for each workload and allocator, with the lowest of each workload in bold.
+pub fn each_workload(rows: &[Row], part: fn(&Cost) -> f64, places: usize) -> String {
+    let header = [""].into_iter().chain(results::allocators(rows)).map(str::to_owned).collect();
+    let body = rows.iter().map(|row| {
+        let figures = || row.costs.iter().map(|(_, cost)| part(cost));
+        let lowest = format!("{:.places$}", figures().fold(f64::INFINITY, f64::min));
+        let cells = figures().map(|figure| format!("{figure:.places$}"));
+        let cells = cells.map(|cell| if cell == lowest { format!("**{cell}**") } else { cell });
+        [row.name.to_owned()].into_iter().chain(cells).collect()
+    });
+    table(header, body.collect())
+}
+
+/// Padded, so that it also reads well in a terminal.
+fn table(header: Vec<String>, body: Vec<Vec<String>>) -> String {
+    let width = |column: usize| body.iter().chain([&header]).map(|row| row[column].chars().count()).max();
+    let widths: Vec<_> = (0..header.len()).filter_map(width).collect();
+    let line = |cells: &[String]| {
+        let rest = cells.iter().zip(&widths).skip(1).map(|(cell, width)| format!(" {cell:>width$} |"));
+        format!("| {:1$} |", cells[0], widths[0]) + &rest.collect::<String>() + "\n"
+    };
+    let rule: String = widths[1..].iter().map(|&width| format!("-{}:|", "-".repeat(width))).collect();
+    let rule = format!("|-{}-|{rule}\n", "-".repeat(widths[0]));
+    line(&header) + &rule + &body.iter().map(|cells| line(cells)).collect::<String>()
+}
+
+/// Replaces what stands between `<!-- NAME -->` and `<!-- /NAME -->`.
+pub fn splice(page: &str, name: &str, text: &str) -> Result<String> {
+    let (open, close) = (format!("<!-- {name} -->"), format!("<!-- /{name} -->"));
+    let parts = page.split_once(&open).and_then(|(before, rest)| Some((before, rest.split_once(&close)?.1)));
+    let (before, after) = parts.with_context(|| format!("the page has no {open} … {close}"))?;
+    Ok(format!("{before}{open}\n\n{text}\n{close}{after}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::results::tests::row;
+
+    #[test]
+    fn losses_are_against_peers_and_not_our_other_strategies() {
+        let rows = [
+            row("won", Set::Core, &[("glibc", 2.0, 9.0), ("bucket", 1.0, 9.0), ("slab", 0.1, 1.0)]),
+            row("near", Set::Core, &[("glibc", 1.0, 5.0), ("bucket", 1.1, 10.0), ("mimalloc", 3.0, 1.0)]),
+            row("far", Set::Extra, &[("glibc", 4.0, 9.0), ("bucket", 3.0, 9.0), ("mimalloc", 2.0, 1.0)]),
+        ];
+        let text = losses(&rows);
+        assert!(text.contains("on: `far` (1.50× mimalloc's), `near` (1.10× glibc's).\n"), "{text}");
+        assert!(text.ends_with("on: `near` (2.00×).\n"), "{text}");
+    }
+
+    #[test]
+    fn the_docs_have_a_place_for_each_section_and_keep_the_rest() {
+        let page = include_str!("../../docs/benchmarks.md");
+        for name in ["warm", "cold"] {
+            let once = splice(page, name, "new figures").unwrap();
+            assert_eq!(
+                splice(&splice(page, name, "old figures").unwrap(), name, "new figures").unwrap(),
+                once
+            );
+            assert!(once.starts_with("# Benchmarks") && once.contains("## Workloads"));
+        }
+        assert!(splice(page, "tepid", "").is_err());
+    }
+
+    #[test]
+    fn the_docs_describe_every_workload() {
+        for workload in crate::workloads::all() {
+            let start = format!("| `{}` | {} |", workload.name, workload.set.name());
+            assert!(include_str!("../../docs/benchmarks.md").contains(&start), "{start}");
+        }
+    }
+}

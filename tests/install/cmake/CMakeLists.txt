@@ -1,0 +1,16 @@
+cmake_minimum_required(VERSION 3.13)
+project(consumer C)
+
+find_package(polymalloc 999 QUIET)
+if(polymalloc_FOUND)
+  message(FATAL_ERROR "a version that is too old was accepted")
+endif()
+find_package(polymalloc 0.1 REQUIRED)
+
+add_link_options(LINKER:--as-needed)
+foreach(target polymalloc static)
+  foreach(program direct indirect)
+    add_executable(${program}-${target} ../${program}.c)
+    target_link_libraries(${program}-${target} PRIVATE polymalloc::${target})
+  endforeach()
+endforeach()
