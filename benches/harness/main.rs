@@ -55,7 +55,8 @@ fn bench(args: Args) -> Result<()> {
         && args.peers.len() == PEERS.len();
     let setup = Setup::new(args.runs, args.cold, args.strategy, &args.peers)?;
     let mode = if args.cold { "cold" } else { "warm" };
-    let directory = env::current_dir()?.join("target/bench").join(if complete { mode } else { "partial" });
+    let directory =
+        env::current_dir()?.join("target/bench/results").join(if complete { mode } else { "partial" });
     prepare(&directory, &setup, args.resume)?;
 
     let (mut rows, mut faults) = (Vec::new(), String::new());
