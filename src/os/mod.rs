@@ -1,13 +1,20 @@
 //! The only code that knows Linux, glibc or the CPU.
 
 pub mod buffer;
+pub mod file;
+pub mod first_stderr;
 pub mod futex;
 mod line;
 mod lock;
+pub mod mapped;
 pub mod memory;
+pub mod output;
 pub mod process;
+pub mod program;
+pub mod residency;
 pub mod syscall;
 pub mod thread;
+pub mod unwind;
 
 pub use line::Line;
 pub use lock::Lock;

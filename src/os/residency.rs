@@ -1,0 +1,84 @@
+//! Asks the kernel which memory is resident.
+
+use std::ops::Range;
+
+use super::file;
+use super::mapped::Bytes;
+use super::memory::PAGE;
+use super::syscall::{Errno, syscall};
+
+/// How many pages one system call asks about.
+const WINDOW: usize = 4096;
+
+/// Counts resident bytes. It asks about many pages at a time, so ranges in address order are cheap.
+pub struct Residency {
+    /// The pages that `flags` describes.
+    known: Range<usize>,
+    flags: Bytes,
+}
+
+impl Residency {
+    pub fn new() -> Result<Self, Errno> {
+        Ok(Self { known: 0..0, flags: Bytes::filled(WINDOW, 0)? })
+    }
+
+    /// How much of `addresses`, which must be mapped, is resident.
+    pub fn of(&mut self, addresses: Range<usize>) -> usize {
+        let pages = addresses.start / PAGE..addresses.end.div_ceil(PAGE);
+        let mut resident = 0;
+        for page in pages.clone() {
+            // A whole window fails if it reaches past the mapping.
+            let known = self.known.contains(&page)
+                || self.ask(page..page + WINDOW)
+                || self.ask(page..pages.end.min(page + WINDOW));
+            if known && self.flags[page - self.known.start] & 1 == 1 {
+                resident += addresses.end.min((page + 1) * PAGE) - addresses.start.max(page * PAGE);
+            }
+        }
+        resident
+    }
+
+    fn ask(&mut self, pages: Range<usize>) -> bool {
+        let arguments = [pages.start * PAGE, pages.len() * PAGE, self.flags.as_mut_ptr() as usize];
+        // SAFETY: the kernel writes one flag for each page, and there are at most `WINDOW`.
+        let answered = unsafe { syscall(libc::SYS_mincore, arguments) }.is_ok();
+        self.known = if answered { pages } else { 0..0 };
+        answered
+    }
+}
+
+/// The process's resident set, in bytes.
+#[derive(Clone, Copy)]
+pub struct ResidentSet {
+    pub anonymous: usize,
+    /// Mapped files and shared memory.
+    pub files: usize,
+}
+
+impl ResidentSet {
+    /// `None` without `/proc`.
+    pub fn read() -> Option<Self> {
+        let mut text = Bytes::new();
+        file::read(b"/proc/self/statm", &mut text).ok()?;
+        let mut pages = str::from_utf8(&text).ok()?.split_ascii_whitespace().skip(1).map(str::parse::<usize>);
+        let (all, files) = (pages.next()?.ok()?, pages.next()?.ok()?);
+        Some(Self { anonymous: all.saturating_sub(files) * PAGE, files: files * PAGE })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::os::mapped::MappedVec;
+
+    #[test]
+    fn only_pages_in_memory_count() {
+        let memory = MappedVec::filled(8 * PAGE, 1u8).unwrap();
+        let start = memory.as_ptr() as usize;
+        // SAFETY: the pages are this test's own, and zeroes are valid bytes.
+        assert_eq!(unsafe { libc::madvise((start + 2 * PAGE) as _, 3 * PAGE, libc::MADV_DONTNEED) }, 0);
+        let mut residency = Residency::new().unwrap();
+        assert_eq!(residency.of(start..start + 8 * PAGE), 5 * PAGE);
+        assert_eq!(residency.of(start + 2 * PAGE - 100..start + 5 * PAGE + 24), 124);
+    }
+}

@@ -1,0 +1,98 @@
+//! Finds the loaded object that holds an address, and the unwind record of a function in it.
+
+use std::arch::asm;
+use std::ffi::{c_int, c_void};
+use std::ops::Range;
+use std::slice;
+
+/// glibc's `struct dl_find_object`.
+#[repr(C)]
+#[derive(Default)]
+struct Found {
+    flags: u64,
+    start: usize,
+    end: usize,
+    link_map: usize,
+    eh_frame_hdr: usize,
+    reserved: [u64; 7],
+}
+
+/// glibc's `_dl_find_object`. Unlike `dl_iterate_phdr` and `dladdr`, it takes no lock.
+#[derive(Clone, Copy)]
+pub struct Finder(FindObject);
+
+type FindObject = unsafe extern "C" fn(*const c_void, *mut Found) -> c_int;
+
+impl Finder {
+    /// `None` before glibc 2.35. The reference is weak, so the library still links there.
+    pub fn new() -> Option<Self> {
+        let address: usize;
+        // SAFETY: reads a slot of the global offset table, which holds the function's address or null.
+        unsafe {
+            asm!(
+                ".weak _dl_find_object",
+                "mov {}, qword ptr [rip + _dl_find_object@GOTPCREL]",
+                out(reg) address,
+                options(pure, readonly, nostack, preserves_flags),
+            );
+        }
+        // SAFETY: that is the function's type, and null is `None`.
+        unsafe { std::mem::transmute::<usize, Option<FindObject>>(address) }.map(Self)
+    }
+
+    pub fn object_at(self, address: usize) -> Option<Object> {
+        let mut found = Found::default();
+        // SAFETY: the function only compares the address, and `Found` is the struct that it fills.
+        let missing = unsafe { self.0(address as *const c_void, &mut found) } != 0;
+        (!missing).then_some(Object { addresses: found.start..found.end, index: found.eh_frame_hdr })
+    }
+}
+
+/// The program or a shared library.
+pub struct Object {
+    pub addresses: Range<usize>,
+    /// The address of `.eh_frame_hdr`, or 0 if there is none.
+    pub index: usize,
+}
+
+/// The part of `.eh_frame` from a function's common entry (CIE) to the end of its own entry (FDE).
+pub struct Record<'a> {
+    pub bytes: &'a [u8],
+    /// Where in `bytes` the function's own entry starts.
+    pub entry: usize,
+}
+
+impl Object {
+    /// The record of the last function that starts at or before `pc`.
+    ///
+    /// # Safety
+    /// The object must stay loaded, as it does while a frame of this thread returns into it.
+    pub unsafe fn record(&self, pc: usize) -> Option<Record<'_>> {
+        /// What every linker writes: version 1, a 4-byte pointer, a 4-byte count, and sorted pairs of
+        /// 4-byte distances from the header to a function and to its entry.
+        const HEADER: [u8; 4] = [1, 0x1b, 0x03, 0x3b];
+        let header = self.index as *const u32;
+        // SAFETY: `.eh_frame_hdr` is mapped and aligned, and is laid out as its first four bytes say.
+        let table: &[[i32; 2]] = unsafe {
+            if header.is_null() || header.read().to_ne_bytes() != HEADER {
+                return None;
+            }
+            slice::from_raw_parts(header.add(3).cast(), header.add(2).read() as usize)
+        };
+        let address = |distance: i32| self.index.wrapping_add_signed(distance as isize);
+        let after = table.partition_point(|&[function, _]| address(function) <= pc);
+        let entry = address(table.get(after.checked_sub(1)?)?[1]);
+        // SAFETY: an entry starts with its length and then the distance back to its common entry, each
+        // counted from the second word, and both entries lie in `.eh_frame`.
+        unsafe {
+            let [length, back] = (entry as *const [u32; 2]).read_unaligned();
+            // That length announces 64-bit DWARF, which compilers do not use in `.eh_frame`.
+            if length == u32::MAX {
+                return None;
+            }
+            let start = (entry + 4).checked_sub(back as usize)?;
+            let bytes = slice::from_raw_parts(start as *const u8, back as usize + length as usize);
+            Some(Record { bytes, entry: entry.checked_sub(start)? })
+        }
+    }
+}
