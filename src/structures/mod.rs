@@ -2,6 +2,7 @@
 
 pub mod bitset;
 pub mod buddy;
+pub mod first_fit;
 pub mod pool;
 pub mod runs;
 pub mod slab;
