@@ -1,5 +1,6 @@
 //! A drop-in `malloc` for Linux.
 
+pub mod classic;
 pub mod config;
 pub mod fault;
 pub mod os;

@@ -5,8 +5,10 @@ pub mod file;
 pub mod first_stderr;
 pub mod futex;
 mod line;
+pub mod loader;
 mod lock;
 pub mod mapped;
+mod mapping;
 pub mod memory;
 pub mod output;
 pub mod process;
@@ -18,3 +20,4 @@ pub mod unwind;
 
 pub use line::Line;
 pub use lock::Lock;
+pub use mapping::Mapping;

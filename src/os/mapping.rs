@@ -1,0 +1,30 @@
+//! Anonymous memory that is unmapped when dropped.
+
+use super::memory;
+
+pub struct Mapping {
+    address: usize,
+    len: usize,
+}
+
+impl Mapping {
+    /// `len` zeroed bytes at the start of a page.
+    pub fn new(len: usize) -> Option<Self> {
+        Some(Self { address: memory::map(len)?, len })
+    }
+
+    pub fn start(&self) -> *mut u8 {
+        self.address as *mut u8
+    }
+
+    pub fn offset_of(&self, pointer: *mut u8) -> Option<usize> {
+        Some(pointer.addr().wrapping_sub(self.address)).filter(|&offset| offset < self.len)
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: the range is ours, and only raw pointers into it were given out.
+        unsafe { memory::unmap(self.address, self.len) };
+    }
+}
