@@ -195,14 +195,15 @@ impl<'a> Buddy<'a> {
 
 /// Lazy splitting and merging, a word of the bitmap at a time.
 ///
-/// A block that is *shattered* is split all the way into at most 64 equal pieces. These merge in one
-/// step, when the last of them is freed. An order that holds pieces must not also serve [`Buddy::find`].
+/// An allocated block can be *shattered*: taken as at most 64 equal pieces, each freed by itself. These
+/// merge in one step, when the last of them is freed. An order that holds pieces must not also serve
+/// [`Buddy::find`].
 impl Buddy<'_> {
-    /// Turns an allocated block into holes of `order`.
+    /// Which pieces of a shattered `block` are holes: bit `i` for piece `i`.
     #[inline]
-    pub fn shatter(&mut self, block: Node, order: u32) {
-        let (word, pieces) = self.pieces(block, order);
-        self.holes.set_word(word, self.holes.word(word) | pieces);
+    pub fn pieces_free(&self, block: Node, order: u32) -> u64 {
+        let (index, pieces) = self.pieces(block, order);
+        (self.holes.word(index) & pieces) >> pieces.trailing_zeros()
     }
 
     /// Allocates the lowest holes of exactly `order`, and writes their offsets to `out`, in order.
@@ -234,7 +235,7 @@ impl Buddy<'_> {
     #[inline]
     pub fn free_pieces(&mut self, block: Node, order: u32, freed: u64) -> bool {
         let (index, pieces) = self.pieces(block, order);
-        let word = self.holes.word(index) | freed << pieces.trailing_zeros();
+        let word = self.holes.word(index) | freed << pieces.trailing_zeros() & pieces;
         let whole = word & pieces == pieces;
         self.holes.set_word(index, if whole { word & !pieces } else { word });
         whole
@@ -308,13 +309,14 @@ mod tests {
             let mut storage = vec![0; shape.words()];
             let mut tree = Buddy::new(&shape, &mut storage);
             let block = Node { offset: 3072, order: 10 };
-            tree.shatter(block, order);
+            tree.free_pieces(block, order, u64::MAX << 1);
+            assert_eq!(tree.pieces_free(block, order), low_bits(1024 >> order) - 1);
             tree.free(Node { offset: 0, order: 10 });
             let mut out = [0; 100];
             let count = tree.take_pieces(order, &mut out[..1]) + tree.take_pieces(order, &mut out[1..]);
-            assert_eq!(out[..count], (3072..4096).step_by(1 << order).collect::<Vec<_>>());
-            for piece in 0..count {
-                assert_eq!(tree.free_pieces(block, order, 1 << piece), piece == count - 1);
+            assert_eq!(out[..count], (3072..4096).step_by(1 << order).skip(1).collect::<Vec<_>>());
+            for piece in 0..=count {
+                assert_eq!(tree.free_pieces(block, order, 1 << piece), piece == count);
             }
             assert_eq!(tree.holes().collect::<Vec<_>>(), [Node { offset: 0, order: 10 }]);
         }

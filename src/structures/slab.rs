@@ -2,7 +2,7 @@
 //!
 //! The slab knows objects by index. Where they lie, and how far apart, is the caller's geometry.
 
-use super::bitset::{low_bits, words_of};
+use super::bitset::words_of;
 
 /// The bitmap of a slab of at most `64 * WORDS` objects. The classic slab has one word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,44 +24,35 @@ impl<const WORDS: usize> Slab<WORDS> {
     /// Allocates the lowest free object.
     pub fn take(&mut self) -> Option<usize> {
         let mut object = None;
-        self.take_runs(1, |first, _| object = Some(first));
+        self.take_each(1, |index| object = Some(index));
         object
     }
 
-    /// Allocates up to `most` of the lowest free objects, and returns how many. Each run of
-    /// neighbours is passed to `run` as (first index, count), lowest first.
+    /// Allocates up to `most` of the lowest free objects, passes each to `object`, and returns how many.
     #[inline]
-    pub fn take_runs(&mut self, most: usize, mut run: impl FnMut(usize, usize)) -> usize {
-        let mut wanted = most;
+    pub fn take_each(&mut self, most: usize, mut object: impl FnMut(usize)) -> usize {
+        let mut taken = 0;
         for (index, word) in self.free.iter_mut().enumerate() {
-            while *word != 0 {
-                if wanted == 0 {
-                    return most;
-                }
-                let first = word.trailing_zeros() as usize;
-                let count = ((*word >> first).trailing_ones() as usize).min(wanted);
-                *word &= !(low_bits(count) << first);
-                wanted -= count;
-                run(index * 64 + first, count);
+            let mut free = *word;
+            while free != 0 && taken < most {
+                object(index * 64 + free.trailing_zeros() as usize);
+                free &= free - 1;
+                taken += 1;
+            }
+            *word = free;
+            if taken == most {
+                break;
             }
         }
-        most - wanted
+        taken
     }
 
     /// Frees an object. Returns false, and changes nothing, if it was free already.
     #[inline]
     pub fn put(&mut self, object: usize) -> bool {
-        self.put_word(object / 64, 1 << (object % 64))
-    }
-
-    /// Frees the `objects` of one word at once. Returns false, and changes nothing, if any was free.
-    #[inline]
-    pub fn put_word(&mut self, word: usize, objects: u64) -> bool {
-        let all_in_use = self.free[word] & objects == 0;
-        if all_in_use {
-            self.free[word] |= objects;
-        }
-        all_in_use
+        let was_in_use = !self.is_free(object);
+        self.free[object / 64] |= 1 << (object % 64);
+        was_in_use
     }
 
     #[inline]
@@ -93,7 +84,7 @@ mod tests {
                 match rng.u8(..20) {
                     0 => {
                         let (most, mut taken) = (rng.usize(..80), Vec::new());
-                        let count = slab.take_runs(most, |first, count| taken.extend(first..first + count));
+                        let count = slab.take_each(most, |index| taken.push(index));
                         assert_eq!(taken, (0..most).map_while(|_| free.pop_first()).collect::<Vec<_>>());
                         assert_eq!(count, taken.len());
                     }

@@ -1,0 +1,59 @@
+//! Arithmetic that the strategies on whole pages share: scales of sizes, and spans that waste little.
+
+use crate::arena::{Bin, Class, PAGE};
+
+/// Sizes in steps of 16 bytes, and then in `1 << steps_log` equal steps for each doubling.
+#[derive(Clone, Copy)]
+pub struct Scale {
+    pub steps_log: u32,
+}
+
+impl Scale {
+    /// The number, from 1, of the first step that holds `size` bytes. `size` is above zero.
+    #[inline]
+    pub const fn step_for(self, size: usize) -> usize {
+        let doublings = ((size - 1) | 16 << self.steps_log).ilog2() - 4 - self.steps_log;
+        ((doublings as usize) << self.steps_log) + ((size - 1) >> (4 + doublings)) + 1
+    }
+
+    #[inline]
+    pub const fn size_of(self, step: usize) -> usize {
+        let doublings = ((step - 1) >> self.steps_log).saturating_sub(1);
+        (step - (doublings << self.steps_log)) << (4 + doublings)
+    }
+}
+
+/// The shortest span for blocks of `size` that holds eight and wastes under a 32nd, or else the one
+/// that wastes least. Short spans matter: one block that stays in use keeps its whole span resident.
+pub fn span_of_pages(bin: Bin, size: usize) -> Class {
+    const MOST_PAGES: usize = 8;
+    let mut best = (usize::MAX, 1);
+    for len in (size.div_ceil(PAGE)..=MOST_PAGES).map(|pages| pages * PAGE) {
+        let (capacity, waste) = (len / size, (len % size) * 1024 / len);
+        if !Class::new(bin, size, capacity).is_exact() {
+            break;
+        }
+        if capacity >= 8 && waste < 32 {
+            return Class::new(bin, size, capacity);
+        }
+        best = best.min((waste, capacity));
+    }
+    Class::new(bin, size, best.1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_size_gets_the_first_step_that_holds_it() {
+        let scale = Scale { steps_log: 3 };
+        assert_eq!([1, 16, 17, 24, 25].map(|step| scale.size_of(step)), [16, 256, 288, 512, 576]);
+        for scale in [scale, Scale { steps_log: 5 }] {
+            for size in 1..=64 << 10 {
+                let step = scale.step_for(size);
+                assert!(size <= scale.size_of(step) && (step == 1 || scale.size_of(step - 1) < size));
+            }
+        }
+    }
+}
