@@ -9,4 +9,7 @@ fn main() {
     println!("cargo::rustc-link-arg=-Wl,-soname,libpolymalloc.so.0");
     // Blocks, thread destructors and fork handlers outlive a `dlclose`, so the code must too.
     println!("cargo::rustc-link-arg=-Wl,-z,nodelete");
+    // `fork` runs the handlers that were registered first closest to itself. Those must be ours, so that
+    // everyone else's can allocate.
+    println!("cargo::rustc-link-arg=-Wl,-z,initfirst");
 }

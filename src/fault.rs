@@ -16,6 +16,7 @@ pub enum Fault {
 
 /// What the program was doing when the fault came to light.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
 pub enum Call {
     Malloc,
     Free,

@@ -1,9 +1,32 @@
-//! A drop-in `malloc` for Linux.
+//! A drop-in `malloc` for Linux, with bucket, buddy, slab and pool heaps.
+//!
+//! The Rust API is what this page lists. The layers below are public only so that the tests, benchmarks
+//! and fuzzers can reach them, and may change in any release. Each uses only those before it.
 
-pub mod classic;
-pub mod arena;
-pub mod config;
-pub mod fault;
+#[doc(hidden)]
 pub mod os;
-pub mod strategy;
+
+#[doc(hidden)]
+pub mod config;
+
+#[doc(hidden)]
+pub mod fault;
+
+#[doc(hidden)]
 pub mod structures;
+
+#[doc(hidden)]
+pub mod arena;
+
+#[doc(hidden)]
+pub mod strategy;
+
+#[doc(hidden)]
+pub mod heap;
+
+#[doc(hidden)]
+pub mod classic;
+
+mod abi;
+
+pub use abi::Polymalloc;

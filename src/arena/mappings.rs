@@ -101,8 +101,7 @@ impl Mappings {
         self.make_room()?;
         let len = self.forget(address)?;
         // SAFETY: the table said that this is one whole block of ours.
-        let remap =
-            || if new_len == len { Some(address) } else { unsafe { memory::remap(address, len, new_len) } };
+        let remap = || unsafe { memory::remap(address, len, new_len) };
         let moved = quota.take(new_len.saturating_sub(len), remap);
         match moved {
             Some(moved) => {

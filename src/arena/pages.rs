@@ -207,10 +207,9 @@ impl Pages {
     pub fn unmap_free(&mut self) {
         for first in self.all().step_by(PER_HUGE_PAGE) {
             let pages = first..first + PER_HUGE_PAGE;
+            let address = self.addresses(&pages).start;
             // SAFETY: the ledger says that the pages are free, and `claim` maps them again.
-            if self.ledger.are_free(pages.clone())
-                && unsafe { memory::unmap(self.addresses(&pages).start, HUGE_PAGE) }
-            {
+            if self.ledger.are_free(pages.clone()) && unsafe { memory::unmap(address, HUGE_PAGE) } {
                 self.given_back += self.ledger.cleaned(pages.clone()) * PAGE;
                 self.ledger.set_mapped(pages, false);
             }

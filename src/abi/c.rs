@@ -1,0 +1,143 @@
+//! `malloc` and its relatives, with glibc's behaviour wherever the standards leave a choice.
+
+use crate::heap;
+use crate::os::memory::PAGE;
+use crate::os::process::{keeping_errno, set_errno};
+use std::ffi::{c_int, c_void};
+use std::ptr::null_mut;
+
+/// Exports one body under several names. Each name gets the code itself, or shares it through the
+/// compiler's merging of identical functions; none calls another through the PLT.
+macro_rules! export {
+    ($($(#[$doc:meta])* fn $($name:ident)|+ ($($args:tt)*) -> $result:ty $body:block)*) => {$(
+        export!(@each [$(#[$doc])*] [$($name)+] ($($args)*) $result $body);
+    )*};
+    (@each $docs:tt [$($name:ident)+] $args:tt $result:tt $body:block) => {$(
+        export!(@one $docs $name $args $result $body);
+    )+};
+    (@one [$($doc:tt)*] $name:ident $args:tt $result:tt $body:block) => {
+        $($doc)*
+        ///
+        /// # Safety
+        /// As for the C function of this name.
+        #[unsafe(no_mangle)]
+        pub unsafe extern "C" fn $name $args -> $result $body
+    };
+}
+
+#[cold]
+fn fail(errno: c_int) -> *mut c_void {
+    set_errno(errno);
+    null_mut()
+}
+
+/// # Safety
+/// As for `realloc`.
+#[inline(always)]
+unsafe fn reallocate(pointer: *mut c_void, size: usize) -> *mut c_void {
+    if pointer.is_null() {
+        return heap::allocate(size).cast();
+    }
+    // SAFETY: the caller gives the old block up.
+    unsafe {
+        if size == 0 {
+            heap::resize_to_nothing(pointer.cast());
+            return null_mut();
+        }
+        heap::resize(pointer.cast(), size).cast()
+    }
+}
+
+export! {
+    /// Zero bytes get a block of their own too.
+    fn malloc | __libc_malloc (size: usize) -> *mut c_void {
+        heap::allocate(size).cast()
+    }
+
+    /// Keeps `errno`.
+    fn free | cfree | __libc_free (pointer: *mut c_void) -> () {
+        // SAFETY: the caller gives the block up.
+        unsafe { heap::free(pointer.cast()) }
+    }
+
+    /// The size is not needed: the page map must be read anyway, to check the pointer.
+    fn free_sized (pointer: *mut c_void, _size: usize) -> () {
+        // SAFETY: the caller gives the block up.
+        unsafe { heap::free(pointer.cast()) }
+    }
+
+    /// As [`free_sized`].
+    fn free_aligned_sized (pointer: *mut c_void, _align: usize, _size: usize) -> () {
+        // SAFETY: the caller gives the block up.
+        unsafe { heap::free(pointer.cast()) }
+    }
+
+    /// A product that overflows is `ENOMEM`.
+    fn calloc | __libc_calloc (count: usize, size: usize) -> *mut c_void {
+        heap::allocate_zeroed(count.saturating_mul(size)).cast()
+    }
+
+    /// A size of zero frees the block and returns null.
+    fn realloc | __libc_realloc (pointer: *mut c_void, size: usize) -> *mut c_void {
+        // SAFETY: the caller gives the old block up.
+        unsafe { reallocate(pointer, size) }
+    }
+
+    /// A product that overflows is `ENOMEM`, and leaves the block as it was.
+    fn reallocarray | __libc_reallocarray (pointer: *mut c_void, count: usize, size: usize) -> *mut c_void {
+        // SAFETY: the caller gives the old block up.
+        unsafe { reallocate(pointer, count.saturating_mul(size)) }
+    }
+
+    /// An alignment that is no power of two is rounded up to one.
+    fn memalign | aligned_alloc | __libc_memalign (align: usize, size: usize) -> *mut c_void {
+        match align.checked_next_power_of_two() {
+            Some(align) => heap::allocate_aligned(size, align).cast(),
+            None => fail(libc::EINVAL),
+        }
+    }
+
+    /// On failure `*out` and `errno` stay as they were.
+    fn posix_memalign (out: *mut *mut c_void, align: usize, size: usize) -> c_int {
+        if !align.is_power_of_two() || align < size_of::<usize>() {
+            return libc::EINVAL;
+        }
+        let block = keeping_errno(|| heap::allocate_aligned(size, align));
+        if block.is_null() {
+            return libc::ENOMEM;
+        }
+        // SAFETY: the caller gave a place for the pointer.
+        unsafe { *out = block.cast() };
+        0
+    }
+
+    /// Aligned to the kernel's page.
+    fn valloc | __libc_valloc (size: usize) -> *mut c_void {
+        heap::allocate_aligned(size, PAGE).cast()
+    }
+
+    /// As [`valloc`], in whole pages.
+    fn pvalloc | __libc_pvalloc (size: usize) -> *mut c_void {
+        heap::allocate_aligned(size.max(1).checked_next_multiple_of(PAGE).unwrap_or(usize::MAX), PAGE).cast()
+    }
+
+    /// All of these bytes may be written, and survive `realloc`.
+    fn malloc_usable_size (pointer: *mut c_void) -> usize {
+        // SAFETY: the block is the caller's.
+        unsafe { heap::usable_size(pointer.cast()) }
+    }
+
+    /// Returns 1 if memory went back. There is no top of the heap to leave `pad` bytes at.
+    fn malloc_trim (_pad: usize) -> c_int {
+        heap::trim().into()
+    }
+
+    /// glibc's parameters tune mechanisms that this heap does not have, so none has an effect. As in
+    /// glibc, the answer is 0 only for a value that is out of range.
+    fn mallopt | __libc_mallopt (parameter: c_int, value: c_int) -> c_int {
+        match parameter {
+            libc::M_MXFAST => (0..=160).contains(&value).into(),
+            _ => 1,
+        }
+    }
+}

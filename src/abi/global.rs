@@ -1,0 +1,55 @@
+//! The heap as Rust's global allocator.
+
+use crate::heap;
+use std::alloc::{GlobalAlloc, Layout};
+
+/// The process heap, for `#[global_allocator]`. It reads the same `POLYMALLOC_*` settings.
+///
+/// ```
+/// #[global_allocator]
+/// static ALLOCATOR: polymalloc::Polymalloc = polymalloc::Polymalloc;
+///
+/// let squares: Vec<u64> = (0..1000).map(|n| n * n).collect();
+/// assert_eq!(squares[999], 998_001);
+/// ```
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Polymalloc;
+
+// SAFETY: the heap returns blocks that are as large and as aligned as asked, and never unwinds.
+unsafe impl GlobalAlloc for Polymalloc {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        heap::allocate_aligned(layout.size(), layout.align())
+    }
+
+    #[inline]
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        heap::allocate_aligned_zeroed(layout.size(), layout.align())
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, pointer: *mut u8, _: Layout) {
+        // SAFETY: the caller gives the block up.
+        unsafe { heap::free(pointer) }
+    }
+
+    #[inline]
+    unsafe fn realloc(&self, pointer: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        // SAFETY: the caller gives the old block up. Both blocks hold the bytes that are copied.
+        unsafe {
+            if layout.align() <= heap::MIN_ALIGN {
+                return heap::resize(pointer, size);
+            }
+            // `resize` would lose the alignment if it moved the block.
+            if (layout.size()..=heap::usable_size(pointer)).contains(&size) {
+                return pointer;
+            }
+            let new = heap::allocate_aligned(size, layout.align());
+            if !new.is_null() {
+                new.copy_from_nonoverlapping(pointer, layout.size().min(size));
+                heap::free(pointer);
+            }
+            new
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! What the library exports. Each function checks its arguments and makes one call down.
+
+#[cfg(all(feature = "c-abi", not(test)))]
+mod c;
+mod global;
+
+pub use global::Polymalloc;

@@ -1,0 +1,312 @@
+//! A thread's cache: for each bin, a stack of free blocks.
+//!
+//! A cache is one mapping. The header comes first, and the stacks' arrays follow in the order in which
+//! they were needed, so a thread that allocates little touches two pages of it:
+//!
+//! ```text
+//! | a Stack for each bin | counters | array | array | …                    untouched |
+//! ```
+//!
+//! Stacks start small and double each time they run empty or overflow, within a budget of bytes.
+
+use super::gate::Pass;
+use super::{ARENA, lifecycle};
+use crate::arena::{Bin, mark};
+use crate::os::{memory, thread};
+use crate::strategy::BINS;
+use std::cell::Cell;
+use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicUsize};
+
+const MAPPED_BYTES: usize = 256 << 10;
+const WORDS: u32 = (MAPPED_BYTES / 8) as u32;
+/// The most that one stack holds, in blocks and in bytes.
+const MOST_BLOCKS: usize = 256;
+const MOST_BYTES: usize = 64 << 10;
+/// The first refill takes whole cache lines, so that two threads' first blocks do not share one.
+const FIRST_BYTES: usize = 512;
+const FEWEST_BLOCKS: usize = 2;
+
+/// Positions are counted in words from the start of the cache. All zero is both empty and full, so a
+/// bin that has never been used, and a thread that has no cache, need no test of their own.
+///
+/// Only the owner writes these. They are atomic because a survey reads them.
+#[repr(C, align(16))]
+struct Stack {
+    top: AtomicU32,
+    bottom: AtomicU32,
+    limit: AtomicU32,
+    /// Where the array ends. `limit` is lower if the stack has shrunk.
+    end: AtomicU32,
+}
+
+impl Stack {
+    fn capacity(&self) -> usize {
+        (self.limit.load(Relaxed) - self.bottom.load(Relaxed)) as usize
+    }
+
+    fn len(&self) -> usize {
+        (self.top.load(Relaxed) - self.bottom.load(Relaxed)) as usize
+    }
+}
+
+#[repr(C)]
+struct Header {
+    stacks: [Stack; BINS],
+    /// The words that arrays take up.
+    array_words: Cell<u32>,
+    /// The bin that shrinks next when the budget is spent.
+    victim: Cell<Bin>,
+    misses: Cell<u16>,
+    /// What the stacks would hold if all were full.
+    capacity_bytes: Cell<usize>,
+    until_sample: Cell<usize>,
+}
+
+const HEADER_WORDS: u32 = (size_of::<Header>() / 8) as u32;
+
+/// The address of a cache, or of blank memory that reads as a cache with no room.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Cache(usize);
+
+/// How far into the blank memory a thread's slot may point.
+pub const BLANK_SLACK: usize = thread::BLANK_BYTES - size_of::<Header>();
+
+impl Cache {
+    #[inline(always)]
+    pub fn current() -> Self {
+        Self(thread::slot())
+    }
+
+    #[inline(always)]
+    fn header<'a>(self) -> &'a Header {
+        // SAFETY: a cache is unmapped only once nothing names it, and zeros are a valid header.
+        unsafe { &*(self.0 as *const Header) }
+    }
+
+    #[inline(always)]
+    fn stack<'a>(self, bin: Bin) -> &'a Stack {
+        // SAFETY: bins come from the strategy, which numbers them below `BINS`.
+        unsafe { self.header().stacks.get_unchecked(usize::from(bin)) }
+    }
+
+    /// # Safety
+    /// `position` lies in one of this cache's arrays.
+    #[inline(always)]
+    unsafe fn word<'a>(self, position: u32) -> &'a AtomicUsize {
+        // SAFETY: the caller says so.
+        unsafe { &*(self.0 as *const AtomicUsize).add(position as usize) }
+    }
+
+    /// Hands out the block that was freed last.
+    #[inline(always)]
+    pub fn pop(self, bin: Bin) -> Option<usize> {
+        let stack = self.stack(bin);
+        let top = stack.top.load(Relaxed);
+        if top == stack.bottom.load(Relaxed) {
+            return None;
+        }
+        stack.top.store(top - 1, Relaxed);
+        // SAFETY: below the top of a stack lie free blocks.
+        unsafe {
+            let block = self.word(top - 1).load(Relaxed);
+            mark::erase(block);
+            std::hint::assert_unchecked(block != 0);
+            Some(block)
+        }
+    }
+
+    /// Keeps a block, unless its stack is full.
+    ///
+    /// # Safety
+    /// The block is of this bin, has its mark, and is not used again.
+    #[inline(always)]
+    pub unsafe fn push(self, bin: Bin, block: usize) -> bool {
+        let stack = self.stack(bin);
+        let top = stack.top.load(Relaxed);
+        if top == stack.limit.load(Relaxed) {
+            return false;
+        }
+        // SAFETY: the top is below the limit.
+        unsafe { self.word(top) }.store(block, Relaxed);
+        // Last, so that the stack is sound at any instant at which another thread forks.
+        stack.top.store(top + 1, Release);
+        true
+    }
+}
+
+/// A cache that is real, and not blank memory. Except where a method says otherwise, only the thread
+/// that owns it may use it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Owned(Cache);
+
+impl Owned {
+    pub fn new() -> Option<Self> {
+        let address = memory::map(MAPPED_BYTES)?;
+        Some(Self(Cache(address)))
+    }
+
+    /// # Safety
+    /// The cache is empty, and nothing names it any more.
+    pub unsafe fn destroy(self) {
+        // SAFETY: the caller says so.
+        unsafe { memory::unmap(self.0.0, MAPPED_BYTES) };
+    }
+
+    /// The calling thread's cache, if it has one.
+    #[inline]
+    pub fn current() -> Option<Self> {
+        let cache = Cache::current();
+        (cache.0.wrapping_sub(thread::blank()) >= thread::BLANK_BYTES).then_some(Self(cache))
+    }
+
+    pub fn make_current(self) {
+        thread::set_slot(self.0.0);
+    }
+
+    /// The bytes that this thread may still allocate before its next sample; zero if not yet drawn.
+    pub fn until_sample<'a>(self) -> &'a Cell<usize> {
+        &self.0.header().until_sample
+    }
+
+    /// Counts a refill or an overflow, and returns the count.
+    pub fn count_miss(self) -> u16 {
+        let misses = &self.0.header().misses;
+        misses.set(misses.get().wrapping_add(1));
+        misses.get()
+    }
+
+    /// The first `len` words of a stack's array. The pass keeps surveys from reading them meanwhile.
+    #[expect(
+        clippy::mut_from_ref,
+        reason = "the pass bounds the borrow, and the cache's owner is its only user"
+    )]
+    fn array<'a>(self, _: &'a Pass, stack: &Stack, len: usize) -> &'a mut [usize] {
+        debug_assert!(len <= stack.capacity());
+        // SAFETY: the array lies in our mapping, and only the owner uses it.
+        unsafe {
+            std::slice::from_raw_parts_mut(
+                (self.0.0 as *mut usize).add(stack.bottom.load(Relaxed) as usize),
+                len,
+            )
+        }
+    }
+
+    /// Fills half of an empty stack, if there is memory.
+    pub fn refill(self, pass: &Pass, bin: Bin, budget: usize) {
+        self.grow(pass, bin, budget);
+        let stack = self.0.stack(bin);
+        let array = self.array(pass, stack, stack.capacity() / 2);
+        let count = lifecycle::heap().strategy.refill(&ARENA, bin, array);
+        array[..count].reverse();
+        stack.top.store(stack.bottom.load(Relaxed) + count as u32, Relaxed);
+    }
+
+    /// Makes room on a full stack.
+    pub fn overflow(self, pass: &Pass, bin: Bin, budget: usize) {
+        let capacity = self.0.stack(bin).capacity();
+        let flushed = capacity - capacity / 2;
+        let emptied = self.flush(pass, bin, flushed);
+        if emptied == 0 {
+            self.grow(pass, bin, budget);
+        } else if emptied >= MOST_BYTES && emptied > 4 * flushed * lifecycle::heap().strategy.block_size(bin)
+        {
+            // Each of these blocks was the last in its span, so those still here keep far more memory
+            // resident than they hold. That is how a burst ends when it is freed in no order.
+            self.shrink(pass, bin, capacity / 4);
+        }
+    }
+
+    /// Returns every block to the strategy. Any thread may do this to a cache that has no owner.
+    pub fn flush_all(self, pass: &Pass) {
+        for bin in 0..BINS as Bin {
+            self.flush(pass, bin, self.0.stack(bin).len());
+        }
+    }
+
+    /// Returns the `count` oldest blocks to the strategy, and says how many bytes of spans that emptied.
+    fn flush(self, pass: &Pass, bin: Bin, count: usize) -> usize {
+        if count == 0 {
+            return 0;
+        }
+        let stack = self.0.stack(bin);
+        let array = self.array(pass, stack, stack.len());
+        // SAFETY: a stack holds marked blocks of its bin, and these leave it now.
+        let emptied = unsafe { lifecycle::heap().strategy.flush(&ARENA, bin, &array[..count]) };
+        array.copy_within(count.., 0);
+        stack.top.store(stack.top.load(Relaxed) - count as u32, Relaxed);
+        emptied
+    }
+
+    /// Doubles a stack, as far as its own bounds and the cache's `budget` of bytes allow.
+    #[inline]
+    fn grow(self, pass: &Pass, bin: Bin, budget: usize) {
+        let (header, capacity) = (self.0.header(), self.0.stack(bin).capacity());
+        if capacity == MOST_BLOCKS {
+            return;
+        }
+        let size = lifecycle::heap().strategy.block_size(bin);
+        if capacity == 0 {
+            self.set_capacity(pass, bin, (FIRST_BYTES / size).next_power_of_two().max(FEWEST_BLOCKS));
+        } else if capacity * size < MOST_BYTES {
+            if header.capacity_bytes.get() + capacity * size <= budget {
+                self.set_capacity(pass, bin, 2 * capacity);
+            } else if header.misses.get() % 16 == 0 {
+                // The budget moves slowly towards the bins that miss.
+                let others = (1..=BINS as Bin).map(|step| (header.victim.get() + step) % BINS as Bin);
+                let can_shrink =
+                    |&other: &Bin| other != bin && self.0.stack(other).capacity() > FEWEST_BLOCKS;
+                if let Some(victim) = { others }.find(can_shrink) {
+                    header.victim.set(victim);
+                    self.shrink(pass, victim, self.0.stack(victim).capacity() / 2);
+                }
+            }
+        }
+    }
+
+    fn shrink(self, pass: &Pass, bin: Bin, capacity: usize) {
+        let capacity = capacity.max(FEWEST_BLOCKS);
+        self.flush(pass, bin, self.0.stack(bin).len().saturating_sub(capacity / 2));
+        self.set_capacity(pass, bin, capacity);
+    }
+
+    /// Sets a stack's limit, and moves it to a new array if its own is too short.
+    fn set_capacity(self, pass: &Pass, bin: Bin, capacity: usize) {
+        let (header, stack) = (self.0.header(), self.0.stack(bin));
+        let (old_capacity, len) = (stack.capacity(), stack.len());
+        if stack.bottom.load(Relaxed) + capacity as u32 > stack.end.load(Relaxed) {
+            let bottom = HEADER_WORDS + header.array_words.get();
+            // Growth stops while there is still room for every bin's first array.
+            let reserve = if old_capacity == 0 { 0 } else { BINS * FIRST_BYTES / 16 };
+            if bottom + (capacity + reserve) as u32 > WORDS {
+                return;
+            }
+            let blocks = self.array(pass, stack, len);
+            // SAFETY: the new array lies in our mapping, after all others.
+            unsafe {
+                (self.0.0 as *mut usize).add(bottom as usize).copy_from_nonoverlapping(blocks.as_ptr(), len)
+            };
+            header.array_words.set(header.array_words.get() + capacity as u32);
+            stack.bottom.store(bottom, Relaxed);
+            stack.top.store(bottom + len as u32, Relaxed);
+            stack.end.store(bottom + capacity as u32, Relaxed);
+        }
+        stack.limit.store(stack.bottom.load(Relaxed) + capacity as u32, Relaxed);
+        let size = lifecycle::heap().strategy.block_size(bin);
+        header.capacity_bytes.set(header.capacity_bytes.get() + capacity * size - old_capacity * size);
+    }
+
+    /// The blocks of a bin. Any thread may ask while it has the gate closed, though the owner may be
+    /// pushing or popping meanwhile.
+    pub fn blocks(self, bin: Bin) -> impl ExactSizeIterator<Item = usize> {
+        let stack = self.0.stack(bin);
+        // SAFETY: these positions lie in the stack's array, which moves only inside the gate.
+        (stack.bottom.load(Relaxed)..stack.top.load(Relaxed))
+            .map(move |at| unsafe { self.0.word(at) }.load(Relaxed))
+    }
+
+    /// The bytes of the cache itself that have been touched. Any thread may ask while it has the gate closed.
+    pub fn footprint(self) -> usize {
+        ((HEADER_WORDS + self.0.header().array_words.get()) as usize * 8).next_multiple_of(memory::PAGE)
+    }
+}
