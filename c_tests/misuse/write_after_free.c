@@ -1,14 +1,17 @@
 /* A write to a freed block, under POLYMALLOC_CHECK=full: found by the time of its reuse, or of the exit. */
 #include "misuse.h"
 
-FULL_FAULT(to_the_first_byte, ANY_CALL, "write after free") { freed_block(size)[0] = 'x'; }
-FULL_FAULT(to_the_middle, ANY_CALL, "write after free") { freed_block(size)[size / 2] = 'x'; }
-FULL_FAULT(to_the_last_byte, ANY_CALL, "write after free") { freed_block(size)[size - 1] = 'x'; }
+/* The message names the byte that was written. */
+static void scribble(char *byte) { *blame(byte, 0) = 'x'; }
+
+FULL_FAULT(to_the_first_byte, ANY_CALL, "write after free") { scribble(freed_block(size)); }
+FULL_FAULT(to_the_middle, ANY_CALL, "write after free") { scribble(freed_block(size) + size / 2); }
+FULL_FAULT(to_the_last_byte, ANY_CALL, "write after free") { scribble(freed_block(size) + size - 1); }
 
 /* Ends with _exit, so only a check before the reuse can find it. */
 FULL_FAULT(before_reuse, ANY_CALL, "write after free") {
     char *block = freed_block(size);
-    block[size / 2] = 'x';
+    scribble(block + size / 2);
     for (size_t turned_over = 0; turned_over < GIB; turned_over += size + 256) {
         char *next = must(malloc(size));
         if (next == block) _exit(0);
@@ -18,11 +21,11 @@ FULL_FAULT(before_reuse, ANY_CALL, "write after free") {
 }
 
 FULL_FAULT(followed_by_a_trim, ANY_CALL, "write after free") {
-    freed_block(size)[size / 2] = 'x';
+    scribble(freed_block(size) + size / 2);
     malloc_trim(0);
 }
 
-static void *write_after_free(void *size) { return freed_block((size_t)size)[0] = 'x', NULL; }
+static void *write_after_free(void *size) { return scribble(freed_block((size_t)size)), NULL; }
 
 FULL_FAULT(in_a_thread_that_has_ended, ANY_CALL, "write after free") {
     join_thread(start_thread(write_after_free, (void *)size));
@@ -31,7 +34,7 @@ FULL_FAULT(in_a_thread_that_has_ended, ANY_CALL, "write after free") {
 static void write_long_after(size_t size) {
     char *block = freed_block(size);
     for (int round = 0; round < 200; round++) free(must(malloc(20000 + 100 * round)));
-    block[size / 2] = 'x';
+    scribble(block + size / 2);
 }
 
 TEST_WITH(after_other_frees, "POLYMALLOC_CHECK=full") {

@@ -8,8 +8,8 @@
 
 use crate::heap;
 use crate::os::cxx_runtime::{self, Throwing};
-use core::arch::naked_asm;
-use core::ptr::null_mut;
+use std::arch::naked_asm;
+use std::ptr::null_mut;
 
 /// Stands for the alignment in the forms that take none.
 const UNALIGNED: usize = 0;

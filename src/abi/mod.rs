@@ -2,6 +2,8 @@
 
 #[cfg(all(feature = "c-abi", not(test)))]
 mod c;
+#[cfg(all(feature = "c-abi", not(test)))]
+mod cxx;
 mod global;
 
 pub use global::Polymalloc;

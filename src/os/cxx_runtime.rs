@@ -3,19 +3,17 @@
 //! Only names of the Itanium C++ ABI are used, and they are looked up when they are needed, because
 //! the runtime may arrive long after this library, or never.
 
-use core::arch::{asm, naked_asm};
-use core::ffi::{c_char, c_int, c_void};
-use core::mem::transmute;
-use core::ptr::{NonNull, null};
+use super::Line;
+use super::loader::Loader;
+use std::arch::{asm, naked_asm};
+use std::ffi::{c_char, c_int, c_void};
+use std::mem::transmute;
+use std::ptr::{NonNull, null};
 
 /// The address of a symbol of the runtime, if there is one. A weak reference finds it in a static
 /// program and in the libraries that a program starts with; the search finds one that came later.
 macro_rules! runtime_symbol {
     ($name:literal) => {{
-        const NAME: &core::ffi::CStr = match core::ffi::CStr::from_bytes_with_nul(concat!($name, "\0").as_bytes()) {
-            Ok(name) => name,
-            Err(_) => panic!("a symbol's name has no NUL in it"),
-        };
         let linked: *mut c_void;
         // SAFETY: reads one entry of the global offset table.
         unsafe {
@@ -26,8 +24,17 @@ macro_rules! runtime_symbol {
                 options(nostack, pure, readonly, preserves_flags),
             );
         }
-        NonNull::new(linked).or_else(|| super::exports::find(NAME))
+        NonNull::new(linked).or_else(|| search($name))
     }};
+}
+
+/// The first definition of `name` in any loaded object. `dlsym` would not see one opened with `RTLD_LOCAL`.
+fn search(name: &str) -> Option<NonNull<c_void>> {
+    let mut found = None;
+    Loader::hold(|loader| {
+        loader.for_each_object(|object| found = found.or_else(|| object.definition(name.as_bytes())));
+    });
+    NonNull::new(found?.entry() as *mut c_void)
 }
 
 /// The address of a C++ function that may throw, which Rust code therefore must not call itself.
@@ -86,13 +93,8 @@ fn functions_of(virtual_table: *const c_void) -> *const c_void {
 
 extern "C" fn prepare_throw() -> Throw {
     new_bad_alloc().unwrap_or_else(|| {
-        const MESSAGE: &str =
-            "polymalloc: operator new: out of memory, and no C++ runtime to throw std::bad_alloc\n";
-        // SAFETY: the message is as long as it says.
-        unsafe {
-            libc::syscall(libc::SYS_write, libc::STDERR_FILENO, MESSAGE.as_ptr(), MESSAGE.len());
-            libc::abort()
-        }
+        Line::print(format_args!("operator new: out of memory, and no C++ runtime to throw std::bad_alloc"));
+        std::process::abort()
     })
 }
 

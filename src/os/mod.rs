@@ -1,6 +1,7 @@
 //! The only code that knows Linux, glibc or the CPU.
 
 pub mod buffer;
+pub mod cxx_runtime;
 pub mod file;
 pub mod first_stderr;
 pub mod futex;
