@@ -1,5 +1,8 @@
 /* Names no symbol of the library and allocates only through libc, so a linker is tempted to drop it. */
+#define _GNU_SOURCE
 #include <stdio.h>
-#include <string.h>
 
-int main(void) { return puts(strdup("copied")) < 0; }
+int main(void) {
+    char *text;
+    return puts(asprintf(&text, "%*s", 40 << 20, "") < 0 ? "refused" : "granted") < 0;
+}

@@ -8,7 +8,7 @@ use statrs::statistics::{Data, Median, Statistics};
 const FALSE_ALARMS: f64 = 0.05;
 
 /// A smaller difference is not worth a verdict, however steady the samples are.
-const LEAST_RATIO: f64 = 1.02;
+const LEAST_RATIO: f64 = 1.01;
 
 #[derive(Serialize)]
 pub struct Summary {
@@ -94,7 +94,7 @@ mod tests {
 
     #[test]
     fn steady_samples_win_only_by_a_margin_that_matters() {
-        assert_eq!(leaders_of(&[&[101.0, 101.0], &[100.0, 100.0], &[110.0, 110.0]]), [1, 0]);
+        assert_eq!(leaders_of(&[&[100.5, 100.5], &[100.0, 100.0], &[110.0, 110.0]]), [1, 0]);
     }
 
     #[test]
