@@ -55,7 +55,8 @@ $(CONTRACT)/watchdog: $(CONTRACT)/harness/watchdog.o
 	$(CC) $(LDFLAGS) -o $@ $<
 
 $(addprefix $(CONTRACT)/,$(CONTRACT_LIBRARIES)): $(CONTRACT)/%: $(CONTRACT)/%.o
-	$(CONTRACT_LINKER) -shared -o $@ $< -ldl
+	$(CONTRACT_LINKER) -shared -Wl,--exclude-libs,ALL,--strip-debug -o $@ $^ -ldl
+$(CONTRACT)/environments/embedding.so: $(STATIC_LIB)
 
 $(CONTRACT)/%.shared: $(CONTRACT)/%.o $(HARNESS) $(LIB)
 	$(CONTRACT_LINKER) -o $@ $< $(HARNESS) -L$(RELEASE) -Wl,-rpath,'$(CURDIR)/$(RELEASE)' -lpolymalloc

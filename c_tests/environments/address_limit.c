@@ -31,6 +31,15 @@ HELPER(grow_one_block) {
     for (size_t size = MIB; size < allowance() / 4 * 3; size += MIB) block = must(realloc(block, size));
 }
 
+HELPER(refill_holes) {
+    static char *blocks[1024];
+    size_t count = 0, refilled = 0;
+    while (count < COUNT(blocks) && (blocks[count] = malloc(512 * KIB))) count++;
+    for (size_t index = 0; index < count; index += 2) free(blocks[index]);
+    while (calloc(512, KIB)) refilled++;
+    CHECK_SIZES(refilled, >, count / 3);
+}
+
 static void *churn_a_little(void *seed) { return churn((size_t)seed, 2000, 14), NULL; }
 
 HELPER(use_threads) { run_threads(32, churn_a_little); }
@@ -46,4 +55,14 @@ TEST(freed_small_blocks_make_room_for_a_very_large_one) {
     run_limited("fill_with_small_then_one_block", 300 * MIB);
 }
 TEST(one_block_grows_through_most_of_it) { run_limited("grow_one_block", GIB); }
+TEST(calloc_uses_the_holes_that_are_left) { run_limited("refill_holes", 200 * MIB); }
 TEST(threads_reserve_none_of_their_own) { run_limited("use_threads", 100 * MIB); }
+
+/* `ulimit -d` counts only what is writable. */
+TEST(a_limit_on_data_alone) {
+    CHECK(setrlimit(RLIMIT_DATA, &(struct rlimit){200 * MIB, 200 * MIB}) == 0);
+    struct chain chain = chain_up_to(KIB, GIB);
+    CHECK_SIZES(chain.count * KIB, >, 150 * MIB);
+    chain_free(chain);
+    free(must(malloc(130 * MIB)));
+}

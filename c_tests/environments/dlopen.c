@@ -68,3 +68,24 @@ TEST_CHECKED_TOO(other_libraries_come_and_go) {
         CHECK(dlclose(library) == 0);
     }
 }
+
+static void *use_and_outlive(void *use) {
+    ((void (*)(void))use)();
+    pthread_barrier_wait(&together);
+    pthread_barrier_wait(&together);
+    return NULL;
+}
+
+TEST_WITH(a_plugin_with_the_archive_inside_may_be_closed, "LD_PRELOAD=") {
+    void *plugin = dlopen(beside_program("embedding.so"), RTLD_NOW);
+    CHECK_THAT(plugin, "%s", dlerror());
+    pthread_barrier_init(&together, NULL, 2);
+    pthread_t thread = start_thread(use_and_outlive, dlsym(plugin, "use_own_heap"));
+    pthread_barrier_wait(&together);
+    CHECK(dlclose(plugin) == 0);
+    pthread_barrier_wait(&together);
+    join_thread(thread);
+    pid_t child = fork();
+    if (child == 0) _exit(0);
+    check_exits_cleanly(child);
+}

@@ -3,6 +3,7 @@
 
 #include <dlfcn.h>
 #include <stdatomic.h>
+#include <sys/time.h>
 
 static atomic_bool stop;
 static void (*background)(size_t seed);
@@ -123,4 +124,19 @@ static void use_streams(size_t seed) {
 TEST(while_threads_allocate_inside_stdio) {
     alarm(20);
     fork_beside(use_streams, 40);
+}
+
+static void fork_in_handler(int number) {
+    pid_t child = fork();
+    if (child == 0) _exit(0);
+    check_exits_cleanly(child);
+    handled += number == SIGPROF;
+}
+
+/* Crash handlers do this, and glibc allows it while a program has one thread. */
+TEST(from_a_signal_handler_that_interrupted_malloc) {
+    alarm(20);
+    signal(SIGPROF, fork_in_handler);
+    CHECK(setitimer(ITIMER_PROF, &(struct itimerval){{0, 4000}, {0, 4000}}, NULL) == 0);
+    while (handled < 40) keep_locks_busy(0);
 }

@@ -19,3 +19,34 @@ static void free_libcs_block_twice(size_t unused) {
 TEST(libc_allocates_from_the_library) {
     CHECK(strncmp(in_child(free_libcs_block_twice, 0).output, "polymalloc: free(", 17) == 0);
 }
+
+static void map_a_block(void) { free(must(malloc(40 * MIB))); }
+
+static void handle_fork_in_child(void) {
+    alarm(10);
+    map_a_block();
+    churn(1, 100, 18);
+}
+
+/* In a static program this runs before the library's constructor, so the handler comes before the heap's. */
+static void register_early(int argc, char **argv, char **environment) {
+    (void)environment;
+    if (argc > 1 && strstr(argv[1], "early_fork_handler"))
+        pthread_atfork(map_a_block, map_a_block, handle_fork_in_child);
+}
+__attribute__((used, section(".preinit_array"))) static void (*preinit)(int, char **,
+                                                                        char **) = register_early;
+
+static void *map_for_ever(void *unused) {
+    for (;;) map_a_block();
+    return unused;
+}
+
+TEST(an_early_fork_handler_may_allocate) {
+    for (int count = 0; count < 2; count++) start_thread(map_for_ever, NULL);
+    for (int round = 0; round < 30; round++) {
+        pid_t child = fork();
+        if (child == 0) _exit(0);
+        check_exits_cleanly(child);
+    }
+}

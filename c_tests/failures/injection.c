@@ -122,13 +122,12 @@ static size_t run(struct plan wanted) {
     }
 }
 
-/* The first dozen calls one by one, and two dozen more spread over the rest; alone, and with all that follow.
- */
+/* Each call fails alone, and then with all that follow it. */
 static void fail_each(int call, int error) {
     plan = off_heap(sizeof *plan);
     size_t calls = run((struct plan){.call = call});
     CHECK_THAT(calls > 0, "the workload never makes this call");
-    for (size_t nth = 1; nth <= calls; nth += nth < 12 ? 1 : 1 + calls / 24) {
+    for (size_t nth = 1; nth <= calls; nth++) {
         run((struct plan){.call = call, .error = error, .first = nth, .last = nth});
         run((struct plan){.call = call, .error = error, .first = nth, .last = SIZE_MAX});
     }

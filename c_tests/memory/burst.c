@@ -13,22 +13,30 @@ static void check_given_back(size_t burst, size_t threads) {
 
 enum order { OLDEST_FIRST, SHUFFLED };
 
+struct burst {
+    char **blocks;
+    size_t count, table_size;
+};
+
 /* Sizes are uniform in [least, most], or spread over the powers of two up to `most` when `least` is 0. */
-static void burst(size_t bytes, size_t least, size_t most, enum order order) {
+static struct burst make_burst(size_t bytes, size_t least, size_t most, enum order order) {
     size_t table_size = bytes / 64 * sizeof(char *), count = 0;
     char **blocks = off_heap(table_size);
     uint64_t random = 1;
-    for (size_t held = 0, size; held < bytes; held += size) {
+    for (size_t held = 0, size; held < bytes; held += size, count++) {
         size = least ? least + next_random(&random) % (most - least + 1)
                      : random_size(&random, __builtin_ctzl(most));
-        blocks[count++] = touched(size);
+        size_t place = order == SHUFFLED ? next_random(&random) % (count + 1) : count;
+        blocks[count] = blocks[place];
+        blocks[place] = touched(size);
     }
-    for (size_t index = 0; index < count; index++) {
-        size_t chosen = order == SHUFFLED ? index + next_random(&random) % (count - index) : index;
-        free(blocks[chosen]);
-        blocks[chosen] = blocks[index];
-    }
-    munmap(blocks, table_size);
+    return (struct burst){blocks, count, table_size};
+}
+
+static void burst(size_t bytes, size_t least, size_t most, enum order order) {
+    struct burst made = make_burst(bytes, least, most, order);
+    for (size_t index = 0; index < made.count; index++) free(made.blocks[index]);
+    munmap(made.blocks, made.table_size);
 }
 
 TEST(small_blocks_freed_in_order) {
@@ -72,20 +80,43 @@ TEST(a_burst_below_a_block_that_stays) {
 static pthread_barrier_t together;
 static struct chain chains[8];
 
-static void *free_a_neighbours_share_and_sleep(void *index) {
-    chains[(size_t)index] = chain_up_to(256 << (size_t)index % 4, 50 * MB);
-    pthread_barrier_wait(&together);
-    chain_free(chains[((size_t)index + 1) % COUNT(chains)]);
+static void *sleep_with_the_others(void) {
     pthread_barrier_wait(&together);
     for (;;) pause();
     return NULL;
 }
 
-TEST(a_burst_freed_by_threads_that_then_sleep) {
-    pthread_barrier_init(&together, NULL, COUNT(chains) + 1);
-    for (size_t index = 0; index < COUNT(chains); index++)
-        start_thread(free_a_neighbours_share_and_sleep, (void *)index);
+static void check_sleepers(size_t threads, size_t bytes, void *(*run)(void *)) {
+    pthread_barrier_init(&together, NULL, threads + 1);
+    for (size_t index = 0; index < threads; index++) start_thread(run, (void *)index);
     pthread_barrier_wait(&together);
     pthread_barrier_wait(&together);
-    check_given_back(COUNT(chains) * 50 * MB, COUNT(chains) + 1);
+    check_given_back(bytes, threads + 1);
+}
+
+static void *free_a_neighbours_share(void *index) {
+    chains[(size_t)index] = chain_up_to(256 << (size_t)index % 4, 50 * MB);
+    pthread_barrier_wait(&together);
+    chain_free(chains[((size_t)index + 1) % COUNT(chains)]);
+    return sleep_with_the_others();
+}
+
+TEST(freed_by_other_threads_that_then_sleep) {
+    check_sleepers(COUNT(chains), COUNT(chains) * 50 * MB, free_a_neighbours_share);
+}
+
+enum { WORKERS = 16 };
+static struct burst shared_burst;
+
+static void *free_a_share(void *index) {
+    for (size_t at = (size_t)index; at < shared_burst.count; at += WORKERS) free(shared_burst.blocks[at]);
+    pthread_barrier_wait(&together);
+    if (index == 0) munmap(shared_burst.blocks, shared_burst.table_size);
+    return sleep_with_the_others();
+}
+
+/* Each block that stays in a sleeper's cache lies in a different page. */
+TEST(freed_in_random_order_by_threads_that_then_sleep) {
+    shared_burst = make_burst(BURST, 64, 4 * KIB, SHUFFLED);
+    check_sleepers(WORKERS, BURST, free_a_share);
 }

@@ -97,3 +97,10 @@ FAULT(first_in_a_thread_that_has_ended, "free", "double free") {
     join_thread(thread);
     free(handed);
 }
+
+DEFINE_FAULT(of_the_first_of_many, "", PLAIN_CASE, "free", "double free") {
+    char *blocks[40];
+    for (size_t index = 0; index < COUNT(blocks); index++) blocks[index] = must(malloc(size));
+    for (size_t index = 0; index < COUNT(blocks); index++) free(opaque(blocks[index]));
+    free(blame(blocks[0], size));
+}

@@ -62,3 +62,10 @@ DEFINE_FAULT(to_a_slot_not_handed_out, "", PLAIN_CASE, "free",
     }
     free(blame(highest + malloc_usable_size(highest), 0));
 }
+
+/* A member of a null struct, in a heap that has blocks of this size and has had others. */
+FAULT(near_null, "free", "pointer not from this heap") {
+    must(malloc(size));
+    freed_block(size);
+    free(blame((void *)16, 0));
+}

@@ -70,6 +70,22 @@ TEST_WITH(threads_share_it, SETTING) {
     fill_and_free(MIB);
 }
 
+static void *use_many_sizes_and_sleep(void *unused) {
+    for (size_t size = 64; size <= 32 * KIB; size += size / 4) chain_free(chain_up_to(size, 256 * KIB));
+    pthread_barrier_wait(&together);
+    for (;;) pause();
+    return unused;
+}
+
+TEST_WITH(sleeping_threads_leave_most_of_it_to_others, SETTING) {
+    pthread_barrier_init(&together, NULL, 2);
+    for (int count = 0; count < 32; count++) {
+        start_thread(use_many_sizes_and_sleep, NULL);
+        pthread_barrier_wait(&together);
+    }
+    fill_and_free(MIB);
+}
+
 HELPER(holds_a_gibibyte_and_no_more) {
     free(must(malloc(900 * MIB)));
     CHECK_NO_MEMORY(malloc(GIB + MIB));

@@ -90,3 +90,15 @@ HELPER(clear_the_environment_first) {
 }
 
 TEST(no_environment_at_all_is_fine) { check_clean(spawn("clear_the_environment_first", "")); }
+
+static void start_through_the_loader(size_t unused) {
+    (void)unused;
+    setenv("POLYMALLOC_STRATEGY", "slab", true);
+    execl("/lib64/ld-linux-x86-64.so.2", "ld.so", beside_program("parsing"), "print_strategy", "--started",
+          (char *)NULL);
+}
+
+TEST(they_apply_when_the_loader_is_run_by_name) {
+    struct ending ending = in_child(start_through_the_loader, 0);
+    CHECK_THAT(strcmp(ending.output, "slab") == 0, "got \"%s\"", ending.output);
+}
