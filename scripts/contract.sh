@@ -60,6 +60,7 @@ fi
 
 TEST_SCRATCH=$(mktemp -d)
 export TEST_SCRATCH TEST_SOURCE=$root
+: >"$TEST_SCRATCH/verdicts"
 trap 'wait; rm -rf "$TEST_SCRATCH"' EXIT
 no_skip=${POLYMALLOC_NO_SKIP:-}
 unset LD_PRELOAD "${!POLYMALLOC_@}"
@@ -68,7 +69,7 @@ run_case() {
     local strategy=$1 name=$2 library=$root/target/release/libpolymalloc.so status=0 output verdict
     local start=${EPOCHREALTIME//[!0-9]/}
     [[ $strategy != system ]] || library=''
-    output=$(TEST_LIBRARY=$library POLYMALLOC_STRATEGY=$strategy \
+    output=$(TEST_LIBRARY=$library POLYMALLOC_STRATEGY=${strategy#system} \
         "$built/watchdog" $seconds_allowed $mib_allowed "$built/${name%/*}" "${name##*/}" 2>&1 </dev/null) || status=$?
     if ((status == 0)); then
         verdict=passed
@@ -90,6 +91,8 @@ for name in "${cases[@]}"; do
         echo "$group: ${strategies[*]}"
     fi
     for strategy in "${strategies[@]}"; do
+        # A program that is linked to the library cannot run without it.
+        if [[ $strategy == system && $name =~ \.(shared|static)/ ]]; then continue; fi
         if ((running++ >= jobs)); then wait -n || true; fi
         run_case "$strategy" "$name" &
     done

@@ -34,10 +34,12 @@ HELPER(grow_one_block) {
 HELPER(refill_holes) {
     static char *blocks[1024];
     size_t count = 0, refilled = 0;
-    while (count < COUNT(blocks) && (blocks[count] = malloc(512 * KIB))) count++;
+    while (count < COUNT(blocks) && (blocks[count] = malloc(MIB))) count++;
+    chain_up_to(256 * KIB, GIB);
     for (size_t index = 0; index < count; index += 2) free(blocks[index]);
+    malloc_trim(0);
     while (calloc(512, KIB)) refilled++;
-    CHECK_SIZES(refilled, >, count / 3);
+    CHECK_SIZES(refilled, >, count / 3 * 2);
 }
 
 static void *churn_a_little(void *seed) { return churn((size_t)seed, 2000, 14), NULL; }

@@ -37,14 +37,15 @@ static void register_early(int argc, char **argv, char **environment) {
 __attribute__((used, section(".preinit_array"))) static void (*preinit)(int, char **,
                                                                         char **) = register_early;
 
-static void *map_for_ever(void *unused) {
-    for (;;) map_a_block();
-    return unused;
+/* Asking about a very large block is quick, so whatever guards such blocks is held much of the time. */
+static void *ask_for_ever(void *block) {
+    while (malloc_usable_size(block)) continue;
+    return NULL;
 }
 
 TEST(an_early_fork_handler_may_allocate) {
-    for (int count = 0; count < 2; count++) start_thread(map_for_ever, NULL);
-    for (int round = 0; round < 30; round++) {
+    start_thread(ask_for_ever, must(malloc(40 * MIB)));
+    for (int round = 0; round < 100; round++) {
         pid_t child = fork();
         if (child == 0) _exit(0);
         check_exits_cleanly(child);
