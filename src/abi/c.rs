@@ -21,6 +21,8 @@ macro_rules! export {
         /// # Safety
         /// As for the C function of this name.
         #[unsafe(no_mangle)]
+        // Rust code in this library calls `malloc` and `free` too, and both must reach the same heap.
+        #[inline(never)]
         pub unsafe extern "C" fn $name $args -> $result $body
     };
 }

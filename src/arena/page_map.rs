@@ -3,6 +3,7 @@
 //! It has one entry for each granule of the arena. An entry is written by whoever owns the granule,
 //! before any block in it is handed out, so the thread that frees a block always sees it.
 
+use crate::os::Settled;
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicUsize};
@@ -76,18 +77,21 @@ impl Entry {
     /// Whether `address`, in this granule, is the start of a small block that is live or has its mark.
     #[inline(always)]
     pub fn starts_small_block(&self, address: usize) -> bool {
-        let offset = (address as u32).wrapping_sub(self.start.load(Relaxed));
-        offset.wrapping_mul(self.magic.load(Relaxed)) < self.limit.load(Relaxed)
+        // SAFETY: only `limit` changes while the granule has a block that is lent.
+        let (start, magic) = unsafe { (self.start.settled(), self.magic.settled()) };
+        (address as u32).wrapping_sub(start).wrapping_mul(magic) < self.limit.load(Relaxed)
     }
 
     #[inline(always)]
     pub fn bin(&self) -> Bin {
-        self.bin.load(Relaxed)
+        // SAFETY: as in `starts_small_block`.
+        unsafe { self.bin.settled() }
     }
 
     #[inline(always)]
     pub fn block_size(&self) -> usize {
-        usize::from(self.sixteenths.load(Relaxed)) * 16
+        // SAFETY: as in `starts_small_block`.
+        usize::from(unsafe { self.sixteenths.settled() }) * 16
     }
 
     /// The start of the span, given an address in this granule.
@@ -138,8 +142,10 @@ impl PageMap {
 
     /// Announces that the entries for `len` bytes from `base` are mapped at `entries`.
     pub(super) fn cover(&self, base: usize, len: usize, entries: usize, fast: bool) {
-        self.base.store(base, Relaxed);
-        self.entries.store(entries, Relaxed);
+        if self.len.load(Relaxed) == 0 {
+            self.base.store(base, Relaxed);
+            self.entries.store(entries, Relaxed);
+        }
         self.len.store(len, Release);
         self.fast_len.store(if fast { len } else { 0 }, Release);
     }
@@ -174,13 +180,14 @@ impl PageMap {
 
     #[inline(always)]
     fn entry_within(&self, len: usize, address: usize) -> Option<&Entry> {
-        let offset = address.wrapping_sub(self.base());
+        // SAFETY: the base is written once, before the first block is handed out.
+        let offset = address.wrapping_sub(unsafe { self.base.settled() });
         if offset >= len {
             return None;
         }
-        // SAFETY: entries are mapped before `cover` announces them, and stay so. They are never at null.
+        // SAFETY: `cover` announces entries once they are mapped, never at null, and they stay there.
         unsafe {
-            let entry = (self.entries.load(Relaxed) as *const Entry).add(offset >> self.granule_shift());
+            let entry = (self.entries.settled() as *const Entry).add(offset >> self.granule_shift.settled());
             std::hint::assert_unchecked(!entry.is_null());
             Some(&*entry)
         }
@@ -200,7 +207,10 @@ impl PageMap {
         for entry in
             self.entries(start + blocks.start * class.size()..start + (blocks.end - 1) * class.size() + 1)
         {
-            entry.set(start, class.magic, limit, class.bin, class.size);
+            match entry.limit.load(Relaxed) {
+                0 => entry.set(start, class.magic, limit, class.bin, class.size),
+                _ => entry.limit.store(limit, Relaxed),
+            }
         }
     }
 

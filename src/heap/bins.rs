@@ -2,6 +2,7 @@
 
 use super::{MIN_ALIGN, lifecycle, observer};
 use crate::arena::{Bin, PAGE};
+
 use crate::strategy::MAX_SMALL;
 use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};

@@ -73,7 +73,7 @@ pub fn refill(bin: Bin) -> Option<usize> {
     // A cache that the thread has only just been given may have blocks.
     Cache::current().pop(bin).or_else(|| {
         let pass = lifecycle::enter()?;
-        cache.refill(&pass, bin, threads::budget());
+        cache.refill(&pass, bin);
         tend(&pass, cache);
         Cache::current().pop(bin)
     })
@@ -229,7 +229,7 @@ unsafe extern "C" fn overflow(block: usize, bin: Bin) {
             return;
         }
         if let Some(pass) = lifecycle::enter() {
-            cache.overflow(&pass, bin, threads::budget());
+            cache.overflow(&pass, bin);
             tend(&pass, cache);
         }
     }

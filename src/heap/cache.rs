@@ -4,43 +4,59 @@
 //! they were needed, so a thread that allocates little touches two pages of it:
 //!
 //! ```text
-//! | a Stack for each bin | counters | array | array | …                    untouched |
+//! | the stacks' positions | counters | array | array | …                    untouched |
 //! ```
 //!
 //! Stacks start small and double each time they run empty or overflow, within a budget of bytes.
 
 use super::gate::Pass;
-use super::{ARENA, lifecycle};
+use super::{ARENA, lifecycle, threads};
 use crate::arena::{Bin, mark};
-use crate::os::{memory, thread};
+use crate::os::{Settled, memory, thread};
 use crate::strategy::BINS;
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicUsize};
 
-const MAPPED_BYTES: usize = 256 << 10;
+const MAPPED_BYTES: usize = 512 << 10;
 const WORDS: u32 = (MAPPED_BYTES / 8) as u32;
-/// The most that one stack holds, in blocks and in bytes.
-const MOST_BLOCKS: usize = 256;
-const MOST_BYTES: usize = 64 << 10;
+
+/// How large a stack may grow.
+#[derive(Clone, Copy)]
+struct Bound {
+    blocks: usize,
+    bytes: usize,
+}
+
+impl Bound {
+    /// Enough to spread the cost of a lock.
+    const BATCH: Self = Self { blocks: 256, bytes: 64 << 10 };
+    /// For a bin that frees many blocks and then wants them again: enough to hold them.
+    const CYCLE: Self = Self { blocks: 8192, bytes: 256 << 10 };
+
+    fn capacity(self, block_size: usize) -> usize {
+        (self.bytes >> block_size.ilog2()).clamp(FEWEST_BLOCKS, self.blocks)
+    }
+}
+
 /// The first refill takes whole cache lines, so that two threads' first blocks do not share one.
 const FIRST_BYTES: usize = 512;
 const FEWEST_BLOCKS: usize = 2;
 
-/// Positions are counted in words from the start of the cache. All zero is both empty and full, so a
-/// bin that has never been used, and a thread that has no cache, need no test of their own.
+/// One bin's stack. Positions are counted in words from the start of the cache. All zero is both empty
+/// and full, so a bin that has never been used, and a thread that has no cache, need no test of their own.
 ///
 /// Only the owner writes these. They are atomic because a survey reads them.
-#[repr(C, align(16))]
-struct Stack {
-    top: AtomicU32,
-    bottom: AtomicU32,
-    limit: AtomicU32,
+#[derive(Clone, Copy)]
+struct Stack<'a> {
+    top: &'a AtomicU32,
+    bottom: &'a AtomicU32,
+    limit: &'a AtomicU32,
     /// Where the array ends. `limit` is lower if the stack has shrunk.
-    end: AtomicU32,
+    end: &'a AtomicU32,
 }
 
-impl Stack {
+impl Stack<'_> {
     fn capacity(&self) -> usize {
         (self.limit.load(Relaxed) - self.bottom.load(Relaxed)) as usize
     }
@@ -50,9 +66,15 @@ impl Stack {
     }
 }
 
+/// Each field of the stacks is an array of its own, which the CPU can index by bin with no shift.
 #[repr(C)]
 struct Header {
-    stacks: [Stack; BINS],
+    tops: [AtomicU32; BINS],
+    bottoms: [AtomicU32; BINS],
+    limits: [AtomicU32; BINS],
+    ends: [AtomicU32; BINS],
+    /// For each bin, the blocks that have overflowed since it last ran empty.
+    overflowed: [Cell<u16>; BINS],
     /// The words that arrays take up.
     array_words: Cell<u32>,
     /// The bin that shrinks next when the budget is spent.
@@ -85,9 +107,16 @@ impl Cache {
     }
 
     #[inline(always)]
-    fn stack<'a>(self, bin: Bin) -> &'a Stack {
+    fn stack<'a>(self, bin: Bin) -> Stack<'a> {
+        let header = self.header();
         // SAFETY: bins come from the strategy, which numbers them below `BINS`.
-        unsafe { self.header().stacks.get_unchecked(usize::from(bin)) }
+        let of = |array: &'a [AtomicU32; BINS]| unsafe { array.get_unchecked(usize::from(bin)) };
+        Stack {
+            top: of(&header.tops),
+            bottom: of(&header.bottoms),
+            limit: of(&header.limits),
+            end: of(&header.ends),
+        }
     }
 
     /// # Safety
@@ -102,8 +131,9 @@ impl Cache {
     #[inline(always)]
     pub fn pop(self, bin: Bin) -> Option<usize> {
         let stack = self.stack(bin);
-        let top = stack.top.load(Relaxed);
-        if top == stack.bottom.load(Relaxed) {
+        // SAFETY: only this thread writes its stacks.
+        let (top, bottom) = unsafe { (stack.top.settled(), stack.bottom.settled()) };
+        if top == bottom {
             return None;
         }
         stack.top.store(top - 1, Relaxed);
@@ -123,8 +153,9 @@ impl Cache {
     #[inline(always)]
     pub unsafe fn push(self, bin: Bin, block: usize) -> bool {
         let stack = self.stack(bin);
-        let top = stack.top.load(Relaxed);
-        if top == stack.limit.load(Relaxed) {
+        // SAFETY: only this thread writes its stacks.
+        let (top, limit) = unsafe { (stack.top.settled(), stack.limit.settled()) };
+        if top == limit {
             return false;
         }
         // SAFETY: the top is below the limit.
@@ -181,7 +212,7 @@ impl Owned {
         clippy::mut_from_ref,
         reason = "the pass bounds the borrow, and the cache's owner is its only user"
     )]
-    fn array<'a>(self, _: &'a Pass, stack: &Stack, len: usize) -> &'a mut [usize] {
+    fn array<'a>(self, _: &'a Pass, stack: Stack, len: usize) -> &'a mut [usize] {
         debug_assert!(len <= stack.capacity());
         // SAFETY: the array lies in our mapping, and only the owner uses it.
         unsafe {
@@ -192,28 +223,37 @@ impl Owned {
         }
     }
 
-    /// Fills half of an empty stack, if there is memory.
-    pub fn refill(self, pass: &Pass, bin: Bin, budget: usize) {
-        self.grow(pass, bin, budget);
-        let stack = self.0.stack(bin);
-        let array = self.array(pass, stack, stack.capacity() / 2);
-        let count = lifecycle::heap().strategy.refill(&ARENA, bin, array);
-        array[..count].reverse();
+    /// Puts a batch on an empty stack, if there is memory.
+    pub fn refill(self, pass: &Pass, bin: Bin) {
+        let strategy = lifecycle::heap().strategy;
+        let (stack, size) = (self.0.stack(bin), strategy.block_size(bin));
+        let cycles = self.0.header().overflowed[usize::from(bin)].replace(0) > 0;
+        self.grow(pass, bin, size, if cycles { Bound::CYCLE } else { Bound::BATCH });
+        let array = self.array(pass, stack, stack.capacity().min(Bound::BATCH.capacity(size)) / 2);
+        let count = strategy.refill(&ARENA, bin, array);
+        if count < array.len() {
+            array.rotate_right(count);
+        }
         stack.top.store(stack.bottom.load(Relaxed) + count as u32, Relaxed);
     }
 
     /// Makes room on a full stack.
-    pub fn overflow(self, pass: &Pass, bin: Bin, budget: usize) {
-        let capacity = self.0.stack(bin).capacity();
-        let flushed = capacity - capacity / 2;
+    pub fn overflow(self, pass: &Pass, bin: Bin) {
+        let (capacity, size) = (self.0.stack(bin).capacity(), lifecycle::heap().strategy.block_size(bin));
+        let (flushed, overflowed) = (capacity / 2, &self.0.header().overflowed[usize::from(bin)]);
         let emptied = self.flush(pass, bin, flushed);
-        if emptied == 0 {
-            self.grow(pass, bin, budget);
-        } else if emptied >= MOST_BYTES && emptied > 4 * flushed * lifecycle::heap().strategy.block_size(bin)
-        {
+        overflowed.set(overflowed.get().saturating_add(flushed as u16));
+        if emptied >= Bound::BATCH.bytes && emptied > 4 * flushed * size {
             // Each of these blocks was the last in its span, so those still here keep far more memory
             // resident than they hold. That is how a burst ends when it is freed in no order.
             self.shrink(pass, bin, capacity / 4);
+        } else if capacity > Bound::BATCH.capacity(size) {
+            if usize::from(overflowed.get()) > Bound::CYCLE.capacity(size) {
+                // More has been freed than any stack could keep for the next cycle.
+                self.shrink(pass, bin, Bound::BATCH.capacity(size));
+            }
+        } else if emptied == 0 {
+            self.grow(pass, bin, size, Bound::BATCH);
         }
     }
 
@@ -238,28 +278,25 @@ impl Owned {
         emptied
     }
 
-    /// Doubles a stack, as far as its own bounds and the cache's `budget` of bytes allow.
+    /// Doubles a stack of blocks of `size`, as far as `bound` and the cache's budget allow.
     #[inline]
-    fn grow(self, pass: &Pass, bin: Bin, budget: usize) {
+    fn grow(self, pass: &Pass, bin: Bin, size: usize, bound: Bound) {
         let (header, capacity) = (self.0.header(), self.0.stack(bin).capacity());
-        if capacity == MOST_BLOCKS {
+        if capacity >= bound.capacity(size) {
             return;
         }
-        let size = lifecycle::heap().strategy.block_size(bin);
         if capacity == 0 {
-            self.set_capacity(pass, bin, (FIRST_BYTES / size).next_power_of_two().max(FEWEST_BLOCKS));
-        } else if capacity * size < MOST_BYTES {
-            if header.capacity_bytes.get() + capacity * size <= budget {
-                self.set_capacity(pass, bin, 2 * capacity);
-            } else if header.misses.get() % 16 == 0 {
-                // The budget moves slowly towards the bins that miss.
-                let others = (1..=BINS as Bin).map(|step| (header.victim.get() + step) % BINS as Bin);
-                let can_shrink =
-                    |&other: &Bin| other != bin && self.0.stack(other).capacity() > FEWEST_BLOCKS;
-                if let Some(victim) = { others }.find(can_shrink) {
-                    header.victim.set(victim);
-                    self.shrink(pass, victim, self.0.stack(victim).capacity() / 2);
-                }
+            self.set_capacity(pass, bin, (FIRST_BYTES >> size.ilog2()).max(FEWEST_BLOCKS));
+        } else if header.capacity_bytes.get() + capacity * size <= threads::budget() {
+            self.set_capacity(pass, bin, 2 * capacity);
+        } else if header.misses.get().is_multiple_of(16) {
+            // The budget moves slowly towards the bins that miss.
+            let mut others = (1..=BINS as Bin).map(|step| (header.victim.get() + step) % BINS as Bin);
+            if let Some(victim) =
+                others.find(|&other| other != bin && self.0.stack(other).capacity() > FEWEST_BLOCKS)
+            {
+                header.victim.set(victim);
+                self.shrink(pass, victim, self.0.stack(victim).capacity() / 2);
             }
         }
     }

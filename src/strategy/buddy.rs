@@ -7,7 +7,8 @@
 //! than a granule are split and merged lazily: a granule is shattered into pieces of one order, and
 //! merges when its last piece comes back.
 
-use super::forest::{Forest, GRANULE_ORDER, Trees};
+use super::forest::{Forest, GRANULE_ORDER};
+use super::shelf::mark_new;
 use super::{Occupancy, Strategy};
 use crate::arena::mark::Marker;
 use crate::arena::{Arena, Bin, Class, Geometry, Source};
@@ -36,18 +37,6 @@ impl BuddyHeap {
     #[inline]
     pub(super) fn class(bin: Bin) -> Class {
         Class::new(bin, 1 << bin, 1 << GRANULE_ORDER.saturating_sub(bin.into()))
-    }
-
-    /// Allocates a span, marks its blocks and enters it in the page map.
-    #[inline]
-    fn new_span(trees: &mut Trees<MIN_ORDER>, arena: &Arena, class: &Class) -> Option<Node> {
-        let order = span_of(0, class.bin.into()).order;
-        let (offset, _) = trees.allocate(arena, order, 1 << order)?;
-        let (start, marker) = (arena.map().base() + offset, Marker::get());
-        // SAFETY: the span is new, so its blocks are nobody's.
-        (0..class.capacity()).for_each(|index| unsafe { marker.put_on(start + (index << class.bin)) });
-        arena.map().publish_blocks(start, class, 0..class.capacity());
-        Some(Node { offset, order })
     }
 
     /// Which pieces of a span the tree holds. A block of a granule or more is lent for as long as it exists.
@@ -79,35 +68,39 @@ impl Strategy for BuddyHeap {
     fn refill(&self, arena: &Arena, bin: Bin, out: &mut [usize]) -> usize {
         let (order, class) = (u32::from(bin), Self::class(bin));
         let mut trees = self.source.0.lock();
-        let mut filled = 0;
+        let (wanted, mut rest) = (out.len(), out);
         // First the pieces that earlier splits and frees have left.
-        while order < GRANULE_ORDER && filled < out.len() {
+        while order < GRANULE_ORDER && !rest.is_empty() {
             let Some(taken) = trees.search(order, |mut tree, origin| {
-                let taken = tree.take_pieces(order, &mut out[filled..]);
-                out[filled..][..taken].iter_mut().for_each(|block| *block += arena.map().base() + origin);
-                (taken > 0).then_some(taken)
+                Some(tree.take_pieces(order, arena.map().base() + origin, rest)).filter(|&taken| taken > 0)
             }) else {
                 break;
             };
-            filled += taken;
+            rest = rest.split_at_mut(rest.len() - taken).0;
         }
-        // Then split new spans. The pieces that we do not need stay in the tree.
-        while filled < out.len()
-            && let Some(span) = Self::new_span(&mut trees, arena, &class)
-        {
-            let (taken, start) = (class.capacity().min(out.len() - filled), arena.map().base() + span.offset);
-            out[filled..][..taken]
-                .iter_mut()
-                .enumerate()
-                .for_each(|(index, block)| *block = start + (index << order));
-            filled += taken;
-            if taken < class.capacity() {
-                let (mut tree, local) = trees.tree_of(span);
-                tree.free_pieces(local, order, u64::MAX << taken);
-                trees.flag(span.offset, 1 << order);
+        // Then new spans. As many as are needed come from one block, if a hole that large is at hand.
+        let span_order = span_of(0, order).order;
+        while !rest.is_empty() {
+            let most = (rest.len() << order).ilog2().max(span_order);
+            let Some(block) = trees.allocate_up_to(arena, span_order, most) else { break };
+            let (start, count) = (arena.map().base() + block.offset, 1 << (block.order - order));
+            let new;
+            (rest, new) = rest.split_at_mut(rest.len().saturating_sub(count));
+            // SAFETY: the block is new, so its pieces are nobody's.
+            unsafe { mark_new(start, 1 << order, new) };
+            for span in (start..start + (1 << block.order)).step_by(1 << span_order) {
+                arena.map().publish_blocks(span, &class, 0..class.capacity());
+            }
+            if new.len() < count {
+                // SAFETY: as above. These pieces stay in the tree.
+                (new.len()..count)
+                    .for_each(|piece| unsafe { Marker::get().put_on(start + (piece << order)) });
+                let (mut tree, local) = trees.tree_of(block);
+                tree.free_pieces(local, order, u64::MAX << new.len());
+                trees.flag(block.offset, 1 << order);
             }
         }
-        filled
+        wanted - rest.len()
     }
 
     unsafe fn flush(&self, arena: &Arena, bin: Bin, blocks: &[usize]) -> usize {
@@ -116,20 +109,21 @@ impl Strategy for BuddyHeap {
         let (mut rest, mut emptied) = (blocks, 0);
         while let [first, ..] = *rest {
             let span = span_of(first - base, order);
-            let (mut tree, local) = trees.tree_of(span);
-            let is_lent = arena.map().entry(first).is_some_and(|entry| entry.bin() == bin);
-            let mut free = if order < GRANULE_ORDER { tree.pieces_free(local, order) } else { 0 };
             // Blocks often come back in runs from one span.
-            while let [block, ref later @ ..] = *rest
-                && (block ^ first) >> span.order == 0
-            {
-                let piece = 1 << ((block - base - span.offset) >> order);
-                if !is_lent || free & piece != 0 {
-                    Fault::Freed.stop(Call::Free, block, Some(1 << order));
-                }
-                (free, rest) = (free | piece, later);
+            let (mut freed, mut count) = (0u64, 0);
+            while let Some(block) = rest.get(count).filter(|&block| (block ^ first) < 1 << span.order) {
+                freed |= 1 << ((block - base - span.offset) >> order);
+                count += 1;
             }
-            if order >= GRANULE_ORDER || tree.free_pieces(local, order, free) {
+            rest = &rest[count..];
+            let (mut tree, local) = trees.tree_of(span);
+            if arena.map().entry(first).is_none_or(|entry| entry.bin() != bin)
+                || count > 1 && freed.count_ones() as usize != count
+                || order < GRANULE_ORDER && tree.pieces_free(local, order) & freed != 0
+            {
+                Fault::Freed.stop(Call::Free, first, Some(1 << order));
+            }
+            if order >= GRANULE_ORDER || tree.free_pieces(local, order, freed) {
                 arena.map().retire_span(first..first + 1);
                 // SAFETY: all of the span has come back.
                 unsafe { trees.free(arena, span) };

@@ -63,26 +63,39 @@ impl<const MIN_ORDER: u32> Trees<MIN_ORDER> {
         }
     }
 
-    /// Allocates the first `len` bytes of a block of `order`, and returns the offset and what is dirty.
+    /// Allocates a block of at least order `least`, and larger up to `most` if its hole is.
     #[inline]
-    pub fn allocate(&mut self, arena: &Arena, order: u32, len: usize) -> Option<(usize, Range<usize>)> {
+    pub fn allocate_up_to(&mut self, arena: &Arena, least: u32, most: u32) -> Option<Node> {
+        let hole = self.find(arena, least)?;
+        let block = Node { order: hole.order.min(most), ..hole };
+        self.take(arena, hole, 1 << block.order).map(|_| block)
+    }
+
+    /// The hole for a block of `order`. If there is none, the arena grows.
+    #[inline]
+    fn find(&mut self, arena: &Arena, order: u32) -> Option<Node> {
         let find = |tree: Buddy, origin| {
             tree.find(order, Placement::SmallestHole)
                 .map(|hole| Node { offset: origin + hole.offset, ..hole })
         };
-        let hole = loop {
+        loop {
             match self.search(order, find) {
-                Some(hole) => break hole,
                 None => self.grow(arena, order)?,
+                hole => return hole,
             }
-        };
+        }
+    }
+
+    /// Allocates the first `len` bytes of a hole, and returns the addresses that may be dirty.
+    #[inline]
+    fn take(&mut self, arena: &Arena, hole: Node, len: usize) -> Option<Range<usize>> {
         let dirty = if hole.order >= PAGE_ORDER {
             arena.claim(hole.offset..hole.offset + len)?
         } else {
             0..usize::MAX
         };
         self.cut(hole, len);
-        Some((hole.offset, dirty))
+        Some(dirty)
     }
 
     /// Takes the first `len` bytes of a hole, and leaves the rest as smaller holes.
@@ -165,9 +178,9 @@ impl<const MIN_ORDER: u32> Source for Forest<MIN_ORDER> {
     }
 
     fn allocate(&self, arena: &Arena, len: usize, align: usize) -> Option<Run> {
-        let (offset, dirty) =
-            self.0.lock().allocate(arena, Trees::<MIN_ORDER>::SHAPE.order_for(len.max(align))?, len)?;
-        Some(Run { start: arena.map().base() + offset, dirty })
+        let mut trees = self.0.lock();
+        let hole = trees.find(arena, Trees::<MIN_ORDER>::SHAPE.order_for(len.max(align))?)?;
+        Some(Run { dirty: trees.take(arena, hole, len)?, start: arena.map().base() + hole.offset })
     }
 
     unsafe fn free(&self, arena: &Arena, addresses: Range<usize>) {

@@ -50,8 +50,8 @@ pub trait Strategy: Sync {
 
     fn block_size(&self, bin: Bin) -> usize;
 
-    /// Lends marked blocks, in the order in which they are best used, and returns how many it wrote to
-    /// `out`. That is zero only if there is no memory.
+    /// Fills `out` from its end with marked blocks, so that a stack pops the best first. Returns how many,
+    /// which is fewer than asked only if there is no memory.
     fn refill(&self, arena: &Arena, bin: Bin, out: &mut [usize]) -> usize;
 
     /// Takes blocks back, the one freed longest ago first. Returns the bytes of the spans that emptied.

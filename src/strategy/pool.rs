@@ -107,17 +107,27 @@ impl Tracker for Buffers {
     }
 
     #[inline]
-    fn take(&mut self, blocks: Blocks, out: &mut [usize]) -> usize {
-        let fill = |slot: &mut usize| {
-            Buffers::take(self, &blocks).map(|buffer| *slot = blocks.address(buffer.into()))
-        };
-        out.iter_mut().map_while(fill).count()
+    fn take_used(&mut self, blocks: Blocks, out: &mut [usize]) {
+        let mut stack = *self;
+        for (slot, buffer) in out.iter_mut().rev().zip(std::iter::from_fn(|| stack.take(&blocks))) {
+            *slot = blocks.address(buffer.into());
+        }
+        *self = stack;
     }
 
     #[inline]
-    fn put(&mut self, mut blocks: Blocks, index: usize) -> bool {
-        Buffers::put(self, index as u16, &mut blocks);
-        true
+    fn take_new(&mut self, count: usize) {
+        Buffers::take_new(self, count as u16);
+    }
+
+    #[inline]
+    fn put(&mut self, mut blocks: Blocks, freed: &[usize]) -> usize {
+        let (mut stack, Blocks { start, class }) = (*self, blocks);
+        let offsets = freed.iter().take(stack.in_use()).map(|block| block.wrapping_sub(start));
+        for offset in offsets.take_while(|&offset| offset < class.capacity() * class.size()) {
+            stack.put(class.index(offset) as u16, &mut blocks);
+        }
+        std::mem::replace(self, stack).in_use() - stack.in_use()
     }
 
     fn is_free(&self, blocks: Blocks, index: usize) -> bool {

@@ -31,10 +31,13 @@ pub trait Tracker: Copy {
     const LAST_FREED_FIRST: bool;
 
     fn new(capacity: usize) -> Self;
-    /// Takes as many blocks as it has and `out` holds, and returns how many.
-    fn take(&mut self, blocks: Blocks, out: &mut [usize]) -> usize;
-    /// Returns false if it can tell that the block was free already.
-    fn put(&mut self, blocks: Blocks, index: usize) -> bool;
+    /// Takes `out.len()` blocks that were lent before, which it has, and fills `out` from its end.
+    fn take_used(&mut self, blocks: Blocks, out: &mut [usize]);
+    /// Takes the next `count` blocks that were never lent, when it has no others.
+    fn take_new(&mut self, count: usize);
+    /// Takes back the first of `freed`, and any that follow it for as long as it sees fit and they are
+    /// its own. Returns how many, or zero if it can tell that one was free already.
+    fn put(&mut self, blocks: Blocks, freed: &[usize]) -> usize;
     fn is_free(&self, blocks: Blocks, index: usize) -> bool;
     fn lent(&self) -> usize;
     /// How many blocks have ever been lent.
@@ -59,23 +62,37 @@ impl<const WORDS: usize> Tracker for Bitmap<WORDS> {
     }
 
     #[inline]
-    fn take(&mut self, blocks: Blocks, out: &mut [usize]) -> usize {
-        let (mut slots, mut end) = (out.iter_mut(), 0);
-        let taken = self.slab.take_each(slots.len(), |index| {
-            end = index + 1;
-            if let Some(slot) = slots.next() {
-                *slot = blocks.address(index);
-            }
-        });
-        self.lent += taken as u32;
-        self.touched = self.touched.max(end as u32);
-        taken
+    fn take_used(&mut self, blocks: Blocks, out: &mut [usize]) {
+        self.lent += out.len() as u32;
+        self.slab.take_into(out.iter_mut().rev(), |index| blocks.address(index));
     }
 
     #[inline]
-    fn put(&mut self, _: Blocks, index: usize) -> bool {
-        self.lent -= 1;
-        self.slab.put(index)
+    fn take_new(&mut self, count: usize) {
+        self.slab.take_range(self.touched()..self.touched() + count);
+        self.touched += count as u32;
+        self.lent = self.touched;
+    }
+
+    /// Neighbours often come back together, so this gathers the bits of one word in a register.
+    #[inline]
+    fn put(&mut self, blocks: Blocks, freed: &[usize]) -> usize {
+        let word = if WORDS == 1 { 0 } else { blocks.class.index(freed[0] - blocks.start) / 64 };
+        let start = blocks.address(word * 64);
+        let len = (blocks.class.capacity() - word * 64).min(64) * blocks.class.size();
+        let (mut bits, mut count) = (0u64, 0);
+        while let Some(offset) =
+            freed.get(count).map(|block| block.wrapping_sub(start)).filter(|&offset| offset < len)
+        {
+            bits |= 1 << (blocks.class.index(offset) % 64);
+            count += 1;
+        }
+        let distinct = count == 1 || bits.count_ones() as usize == count;
+        if !(distinct && self.slab.put_word(word, bits)) {
+            return 0;
+        }
+        self.lent -= count as u32;
+        count
     }
 
     fn is_free(&self, _: Blocks, index: usize) -> bool {
@@ -90,6 +107,21 @@ impl<const WORDS: usize> Tracker for Bitmap<WORDS> {
     #[inline]
     fn touched(&self) -> usize {
         self.touched as usize
+    }
+}
+
+/// Marks blocks of `size` that lie side by side from `first`, and fills `out` with them from its end.
+///
+/// # Safety
+/// The blocks are nobody's.
+#[inline]
+pub unsafe fn mark_new(first: usize, size: usize, out: &mut [usize]) {
+    let (marker, mut block) = (Marker::get(), first);
+    for slot in out.iter_mut().rev() {
+        // SAFETY: the caller says so.
+        unsafe { marker.put_on(block) };
+        *slot = block;
+        block += size;
     }
 }
 
@@ -202,26 +234,28 @@ impl<T: Tracker> Shelf<T> {
             state.class = class();
             state.span_len = source.round(state.class.size() * state.class.capacity());
         }
-        let mut filled = 0;
-        while filled < out.len() && (state.first != 0 || Self::add_span(state, arena, source).is_some()) {
-            let (mut notes, span) = (Notes::<T>::of(arena), state.first);
-            let blocks = Blocks { start: notes.start(span), class: &state.class };
+        let (wanted, mut rest) = (out.len(), out);
+        while !rest.is_empty() && (state.first != 0 || Self::add_span(state, arena, source).is_some()) {
+            let (mut notes, span, class) = (Notes::<T>::of(arena), state.first, state.class);
+            let blocks = Blocks { start: notes.start(span), class: &class };
             let tracker = &mut notes.get(span).tracker;
+            let (used, new);
             let touched = tracker.touched();
-            filled += tracker.take(blocks, &mut out[filled..]);
-            if tracker.touched() > touched {
-                let marker = Marker::get();
+            (rest, used) = rest.split_at_mut(rest.len().saturating_sub(touched - tracker.lent()));
+            tracker.take_used(blocks, used);
+            (rest, new) = rest.split_at_mut(rest.len().saturating_sub(class.capacity() - touched));
+            if !new.is_empty() {
+                tracker.take_new(new.len());
                 // SAFETY: these blocks of our span have never been lent.
-                (touched..tracker.touched())
-                    .for_each(|index| unsafe { marker.put_on(blocks.address(index)) });
-                arena.map().publish_blocks(blocks.start, blocks.class, touched..tracker.touched());
+                unsafe { mark_new(blocks.address(touched), class.size(), new) };
+                arena.map().publish_blocks(blocks.start, &class, touched..tracker.touched());
             }
-            if tracker.lent() == state.class.capacity() {
+            if tracker.lent() == class.capacity() {
                 notes.unlink(&mut state.first, span);
             }
         }
-        state.account.lent += filled;
-        filled
+        state.account.lent += wanted - rest.len();
+        wanted - rest.len()
     }
 
     fn add_span(state: &mut State, arena: &Arena, source: &impl Source) -> Option<()> {
@@ -250,16 +284,13 @@ impl<T: Tracker> Shelf<T> {
             let span = notes.id(start);
             let tracker = &mut notes.get(span).tracker;
             let was_full = tracker.lent() == class.capacity();
-            // Blocks often come back in runs from one span.
-            while let [block, ref later @ ..] = *rest
+            while let [block, ..] = *rest
                 && block.wrapping_sub(start) < span_len
             {
-                if tracker.lent() == 0
-                    || !tracker.put(Blocks { start, class: &class }, class.index(block - start))
-                {
-                    twice(block);
+                match tracker.put(Blocks { start, class: &class }, rest) {
+                    0 => _ = twice(block),
+                    count => rest = &rest[count..],
                 }
-                rest = later;
             }
             let is_empty = tracker.lent() == 0;
             if !was_full && (is_empty || T::LAST_FREED_FIRST) {

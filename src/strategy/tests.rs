@@ -44,7 +44,7 @@ impl Model<'_> {
             Some(bin) => {
                 let mut out = vec![0; self.rng.usize(1..=(MAX_SMALL / size).min(100))];
                 let count = self.strategy.refill(self.arena, bin, &mut out);
-                for &block in &out[..count] {
+                for &block in &out[out.len() - count..] {
                     let entry = self.arena.map().entry(block).unwrap();
                     assert!(entry.starts_small_block(block) && block % align == 0);
                     assert!(entry.bin() == bin && entry.block_size() >= size);

@@ -206,10 +206,10 @@ impl Buddy<'_> {
         (self.holes.word(index) & pieces) >> pieces.trailing_zeros()
     }
 
-    /// Allocates the lowest holes of exactly `order`, and writes their offsets to `out`, in order.
-    /// Returns how many there were.
+    /// Allocates the lowest holes of exactly `order`, and fills `out` from its end with their offsets
+    /// plus `origin`. Returns how many there were.
     #[inline]
-    pub fn take_pieces(&mut self, order: u32, out: &mut [usize]) -> usize {
+    pub fn take_pieces(&mut self, order: u32, origin: usize, out: &mut [usize]) -> usize {
         let first = self.shape.bit(Node { offset: 0, order });
         let end = first + (1 << (self.shape.max_order - order));
         let (mut from, mut taken) = (first, 0);
@@ -219,8 +219,8 @@ impl Buddy<'_> {
             let index = bit / 64;
             let mut word = self.holes.word(index);
             while taken < out.len() && bit < end.min(index * 64 + 64) {
-                out[taken] = (bit - first) << order;
                 taken += 1;
+                out[out.len() - taken] = origin + ((bit - first) << order);
                 word &= !(1 << (bit % 64));
                 bit = index * 64 + (word & u64::MAX << (bit % 64)).trailing_zeros() as usize;
             }
@@ -313,7 +313,9 @@ mod tests {
             assert_eq!(tree.pieces_free(block, order), low_bits(1024 >> order) - 1);
             tree.free(Node { offset: 0, order: 10 });
             let mut out = [0; 100];
-            let count = tree.take_pieces(order, &mut out[..1]) + tree.take_pieces(order, &mut out[1..]);
+            let count =
+                tree.take_pieces(order, 0, &mut out[99..]) + tree.take_pieces(order, 0, &mut out[..99]);
+            out.reverse();
             assert_eq!(out[..count], (3072..4096).step_by(1 << order).skip(1).collect::<Vec<_>>());
             for piece in 0..=count {
                 assert_eq!(tree.free_pieces(block, order, 1 << piece), piece == count);

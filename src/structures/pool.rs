@@ -99,6 +99,14 @@ impl Buffers {
         Some(buffer)
     }
 
+    /// Allocates the next `count` buffers that were never used, when no other is free.
+    #[inline]
+    pub fn take_new(&mut self, count: u16) {
+        debug_assert!(self.in_use == self.touched && count <= self.capacity - self.touched);
+        self.touched += count;
+        self.in_use = self.touched;
+    }
+
     /// Frees a buffer that is in use.
     #[inline]
     pub fn put(&mut self, buffer: u16, links: &mut (impl Links + ?Sized)) {

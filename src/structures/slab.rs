@@ -24,35 +24,51 @@ impl<const WORDS: usize> Slab<WORDS> {
     /// Allocates the lowest free object.
     pub fn take(&mut self) -> Option<usize> {
         let mut object = None;
-        self.take_each(1, |index| object = Some(index));
+        self.take_into(std::iter::once(&mut object), Some);
         object
     }
 
-    /// Allocates up to `most` of the lowest free objects, passes each to `object`, and returns how many.
+    /// Allocates the lowest free objects, one for each of `slots` while they last, and stores `name(index)`.
     #[inline]
-    pub fn take_each(&mut self, most: usize, mut object: impl FnMut(usize)) -> usize {
-        let mut taken = 0;
+    pub fn take_into<'a, T: 'a>(
+        &mut self,
+        mut slots: impl ExactSizeIterator<Item = &'a mut T>,
+        name: impl Fn(usize) -> T,
+    ) {
         for (index, word) in self.free.iter_mut().enumerate() {
-            let mut free = *word;
-            while free != 0 && taken < most {
-                object(index * 64 + free.trailing_zeros() as usize);
-                free &= free - 1;
-                taken += 1;
-            }
-            *word = free;
-            if taken == most {
+            if slots.len() == 0 {
                 break;
             }
+            let mut free = *word;
+            while free != 0
+                && let Some(slot) = slots.next()
+            {
+                *slot = name(index * 64 + free.trailing_zeros() as usize);
+                free &= free - 1;
+            }
+            *word = free;
         }
-        taken
+    }
+
+    /// Allocates these very objects.
+    #[inline]
+    pub fn take_range(&mut self, objects: std::ops::Range<usize>) {
+        words_of(objects).for_each(|(word, bits)| self.free[word] &= !bits);
     }
 
     /// Frees an object. Returns false, and changes nothing, if it was free already.
-    #[inline]
     pub fn put(&mut self, object: usize) -> bool {
-        let was_in_use = !self.is_free(object);
-        self.free[object / 64] |= 1 << (object % 64);
-        was_in_use
+        self.put_word(object / 64, 1 << (object % 64))
+    }
+
+    /// Frees the `objects` of one word at once. Returns false, and changes nothing, if any was free.
+    #[inline]
+    pub fn put_word(&mut self, word: usize, objects: u64) -> bool {
+        let all_in_use = self.free[word] & objects == 0;
+        if all_in_use {
+            self.free[word] |= objects;
+        }
+        all_in_use
     }
 
     #[inline]
@@ -83,10 +99,9 @@ mod tests {
             for _ in 0..20_000 {
                 match rng.u8(..20) {
                     0 => {
-                        let (most, mut taken) = (rng.usize(..80), Vec::new());
-                        let count = slab.take_each(most, |index| taken.push(index));
-                        assert_eq!(taken, (0..most).map_while(|_| free.pop_first()).collect::<Vec<_>>());
-                        assert_eq!(count, taken.len());
+                        let mut taken = vec![None; rng.usize(..80)];
+                        slab.take_into(taken.iter_mut(), Some);
+                        assert!(taken.into_iter().all(|object| object == free.pop_first()));
                     }
                     1 => assert_eq!(slab.take(), free.pop_first()),
                     _ => {

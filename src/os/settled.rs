@@ -1,0 +1,28 @@
+//! Plain reads of atomics. The compiler folds a plain load into the instruction that uses it, but not
+//! an atomic one, and on the fast paths that is a quarter of all instructions.
+
+use std::sync::atomic::{AtomicU16, AtomicU32, AtomicUsize};
+
+pub trait Settled {
+    type Value;
+
+    /// # Safety
+    /// No other thread writes the value meanwhile.
+    unsafe fn settled(&self) -> Self::Value;
+}
+
+macro_rules! settled {
+    ($($atomic:ty: $value:ty),*) => {$(
+        impl Settled for $atomic {
+            type Value = $value;
+
+            #[inline(always)]
+            unsafe fn settled(&self) -> $value {
+                // SAFETY: with no writer there is no race.
+                unsafe { *self.as_ptr() }
+            }
+        }
+    )*};
+}
+
+settled!(AtomicU16: u16, AtomicU32: u32, AtomicUsize: usize);
