@@ -38,6 +38,7 @@ contract-programs: $(LIB) $(addprefix $(CONTRACT)/,watchdog $(CONTRACT_PROGRAMS)
 
 SOAK_SECONDS ?= 600
 soak: $(LIB) $(CONTRACT)/watchdog $(CONTRACT)/stress/soak
+	@case '$(SOAK_SECONDS)' in ''|0*|*[!0-9]*) echo 'SOAK_SECONDS takes a positive number of seconds' >&2; exit 2;; esac
 	@set -e; for strategy in $(or $(STRATEGY),$(STRATEGIES)); do \
 		TEST_LIBRARY='$(CURDIR)/$(LIB)' POLYMALLOC_STRATEGY=$$strategy SOAK_SECONDS='$(SOAK_SECONDS)' \
 		$(CONTRACT)/watchdog $$(($(SOAK_SECONDS) + 60)) 2048 $(CONTRACT)/stress/soak resident_memory_stays_flat; \

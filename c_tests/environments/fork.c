@@ -65,13 +65,9 @@ static void allocating_handler(void) {
     handled++;
 }
 
-static void register_early(int argc, char **argv, char **environment) {
-    (void)environment;
-    if (argc > 1 && strstr(argv[1], "registered_before"))
-        pthread_atfork(allocating_handler, allocating_handler, allocating_handler);
+BEFORE_CONSTRUCTORS("registered_before") {
+    pthread_atfork(allocating_handler, allocating_handler, allocating_handler);
 }
-__attribute__((used, section(".preinit_array"))) static void (*preinit)(int, char **,
-                                                                        char **) = register_early;
 
 TEST_CHECKED_TOO(with_handlers_registered_before_ours) {
     fork_beside(keep_locks_busy, 20);

@@ -3,14 +3,10 @@
 
 static char *early_block;
 
-static void before_constructors(int argc, char **argv, char **environment) {
-    (void)environment;
-    if (argc < 2 || !strstr(argv[1], "before")) return;
+BEFORE_CONSTRUCTORS("before_any") {
     churn(1, 2000, 20);
     stamp(early_block = must(malloc(1000)), 1000, 1);
 }
-__attribute__((used, section(".preinit_array"))) static void (*preinit)(int, char **,
-                                                                        char **) = before_constructors;
 
 /* libc has not yet set `environ` then, and the harness checks that the strategy is still the one asked for.
  */

@@ -20,22 +20,14 @@ TEST(libc_allocates_from_the_library) {
     CHECK(strncmp(in_child(free_libcs_block_twice, 0).output, "polymalloc: free(", 17) == 0);
 }
 
-static void map_a_block(void) { free(must(malloc(40 * MIB))); }
-
 static void handle_fork_in_child(void) {
-    alarm(10);
-    map_a_block();
+    alarm(5);
+    free(must(malloc(40 * MIB)));
     churn(1, 100, 18);
 }
 
 /* In a static program this runs before the library's constructor, so the handler comes before the heap's. */
-static void register_early(int argc, char **argv, char **environment) {
-    (void)environment;
-    if (argc > 1 && strstr(argv[1], "early_fork_handler"))
-        pthread_atfork(map_a_block, map_a_block, handle_fork_in_child);
-}
-__attribute__((used, section(".preinit_array"))) static void (*preinit)(int, char **,
-                                                                        char **) = register_early;
+BEFORE_CONSTRUCTORS("early_fork_handler") { pthread_atfork(NULL, NULL, handle_fork_in_child); }
 
 /* Asking about a very large block is quick, so whatever guards such blocks is held much of the time. */
 static void *ask_for_ever(void *block) {

@@ -46,13 +46,9 @@ TEST(when_the_last_round_is_first_to_allocate) {
     end_many_threads(PTHREAD_DESTRUCTOR_ITERATIONS);
 }
 
-static void take_keys(int argc, char **argv, char **environment) {
-    (void)environment;
-    pthread_key_t taken;
-    for (int count = 0; argc > 1 && strstr(argv[1], "many_keys") && count < 40; count++)
-        pthread_key_create(&taken, NULL);
+BEFORE_CONSTRUCTORS("many_keys") {
+    for (int count = 0; count < 40; count++) pthread_key_create(&key, NULL);
 }
-__attribute__((used, section(".preinit_array"))) static void (*preinit)(int, char **, char **) = take_keys;
 
 /* Beyond the 32nd key, pthread_setspecific itself allocates. */
 TEST(after_many_keys_were_taken) { end_many_threads(0); }

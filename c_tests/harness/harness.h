@@ -54,6 +54,15 @@ struct test_case {
 /* Not a case: a program for `spawn`. */
 #define HELPER(name) DEFINE_CASE(name, "", HELPER_CASE)
 
+/* Defines code that runs before any constructor, libc's too, in the cases whose name contains `part`. */
+#define BEFORE_CONSTRUCTORS(part)                                                                            \
+    static void run_early(void);                                                                             \
+    static void preinit(int argc, char **argv) {                                                             \
+        if (argc > 1 && strstr(argv[1], part)) run_early();                                                  \
+    }                                                                                                        \
+    __attribute__((used, section(".preinit_array"))) static void (*preinit_entry)(int, char **) = preinit;   \
+    static void run_early(void)
+
 __attribute__((noreturn, format(printf, 3, 4))) void fail_at(const char *file, int line, const char *format,
                                                              ...);
 __attribute__((noreturn)) void skip(const char *reason);
