@@ -78,7 +78,10 @@ macro_rules! nothrow {
 }
 
 // In these names `nw` is new, `na` new[], `dl` delete, `da` delete[], `Pv` the pointer and `m` a size.
+#[cfg(all(panic = "abort", not(debug_assertions)))]
 basic!("_Znwm" => new);
+#[cfg(not(all(panic = "abort", not(debug_assertions))))]
+jump!("_Znwm", "xor esi, esi; jmp {}", new_or_throw);
 basic!("_ZnwmSt11align_val_t" => new_or_throw);
 forward!("_Znam" => "_Znwm");
 forward!("_ZnamSt11align_val_t" => "_ZnwmSt11align_val_t");
@@ -101,11 +104,15 @@ forward!("_ZdlPvSt11align_val_tRKSt9nothrow_t" => "_ZdlPvSt11align_val_t");
 jump!("_ZdlPvmSt11align_val_t", "mov rsi, rdx; jmp [rip + _ZdlPvSt11align_val_t@GOTPCREL]");
 jump!("_ZdaPvmSt11align_val_t", "mov rsi, rdx; jmp [rip + _ZdaPvSt11align_val_t@GOTPCREL]");
 
+/// Plain `new` with the fast path inline. Only for the release build: another may keep this frame, and
+/// stop an exception at it.
+///
 /// # Safety
 /// As for [`new_or_throw`].
+#[cfg(all(panic = "abort", not(debug_assertions)))]
 unsafe extern "C" fn new(size: usize) -> *mut u8 {
     let block = heap::allocate(size);
-    // SAFETY: the release build makes this a jump, so this frame is gone before anything is thrown.
+    // SAFETY: a tail call compiles to a jump, so this frame is gone before anything is thrown.
     if block.is_null() { unsafe { new_or_throw(size, UNALIGNED) } } else { block }
 }
 
