@@ -25,8 +25,13 @@ pub mod strategy;
 pub mod heap;
 
 #[doc(hidden)]
+pub mod report;
+
+#[doc(hidden)]
 pub mod classic;
 
 mod abi;
 
 pub use abi::Polymalloc;
+#[doc(inline)]
+pub use report::{Kind, SizeStatistics, Statistics, size_statistics, statistics, strategy, write_profile, write_report};

@@ -14,7 +14,8 @@ struct Header {
     macros: Option<&'static str>,
 }
 
-const HEADERS: &[Header] = &[Header { path: "polymalloc.h", sources: &["abi/polymalloc.rs"], macros: None }];
+const HEADERS: &[Header] =
+    &[Header { path: "polymalloc.h", sources: &["abi/polymalloc.rs", "report/statistics.rs"], macros: None }];
 
 fn generate(root: &Path, header: &Header) -> String {
     let mut config = cbindgen::Config::from_file(root.join("cbindgen.toml")).unwrap();

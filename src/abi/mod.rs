@@ -5,5 +5,9 @@ mod c;
 #[cfg(all(feature = "c-abi", not(test)))]
 mod cxx;
 mod global;
+#[cfg(all(feature = "c-abi", not(test)))]
+mod mallinfo;
+#[cfg(all(feature = "c-abi", not(test)))]
+mod polymalloc;
 
 pub use global::Polymalloc;

@@ -3,6 +3,9 @@
 //! Programs close their standard error before they exit, and may then open a data file under its number.
 //! So a copy is kept, and a descriptor is written to only while it still is that first file.
 
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::file::{self, File};
 use super::syscall::syscall;
 
@@ -10,7 +13,8 @@ const STDERR: usize = 2;
 
 pub struct FirstStderr {
     identity: Option<(u64, u64)>,
-    copy: Option<usize>,
+    /// `STDERR` if there is no copy.
+    copy: AtomicUsize,
 }
 
 impl FirstStderr {
@@ -20,18 +24,21 @@ impl FirstStderr {
             // SAFETY: makes a new descriptor and touches no memory.
             unsafe { syscall(libc::SYS_fcntl, [STDERR, libc::F_DUPFD_CLOEXEC as usize, lowest]) }.ok()
         });
-        Self { identity: identity(STDERR), copy }
+        Self { identity: identity(STDERR), copy: copy.unwrap_or(STDERR).into() }
     }
 
     pub fn write(&self, text: &[u8]) {
-        if let Some(descriptor) = self.copy.into_iter().chain([STDERR]).find(|&open| self.is(open)) {
+        if let Some(descriptor) = [self.copy.load(Relaxed), STDERR].into_iter().find(|&open| self.is(open)) {
             let _ = file::write_all(descriptor, text);
         }
     }
 
     /// Closes the copy. In a daemon it would keep the starter's pipe open, and its reader waiting.
-    pub fn close_copy(&mut self) {
-        drop(self.copy.take().filter(|&copy| self.is(copy)).map(File));
+    pub fn close_copy(&self) {
+        let copy = self.copy.swap(STDERR, Relaxed);
+        if copy != STDERR && self.is(copy) {
+            drop(File(copy));
+        }
     }
 
     fn is(&self, descriptor: usize) -> bool {

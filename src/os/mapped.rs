@@ -20,6 +20,9 @@ pub type Bytes = MappedVec<u8>;
 // SAFETY: the vector owns its items and their mapping.
 unsafe impl<T: Copy + Send> Send for MappedVec<T> {}
 
+// SAFETY: a shared vector gives only shared access to its items.
+unsafe impl<T: Copy + Sync> Sync for MappedVec<T> {}
+
 impl<T: Copy> MappedVec<T> {
     pub const fn new() -> Self {
         Self { items: NonNull::dangling(), len: 0, mapped: 0 }

@@ -7,9 +7,8 @@ use super::file;
 use super::mapped::Bytes;
 use super::syscall::{Errno, syscall};
 
-unsafe extern "C" {
-    static environ: *const *const c_char;
-}
+/// The array of `NAME=value` strings, as glibc passes it to a constructor.
+pub type Environment = *mut *const c_char;
 
 pub fn pid() -> usize {
     ask(libc::SYS_getpid)
@@ -37,17 +36,17 @@ pub fn command_line() -> Bytes {
 /// programs that read the third argument of `main`.
 ///
 /// # Safety
-/// No other thread may be changing the environment.
-pub unsafe fn replace_variable(name: &str, value: &[u8]) -> Result<(), Errno> {
+/// `environment` is the process's, and no other thread is changing it.
+pub unsafe fn replace_variable(environment: Environment, name: &str, value: &[u8]) -> Result<(), Errno> {
     let mut entry = Bytes::new();
     write!(entry, "{name}=")?;
     let prefix = entry.len();
     entry.extend(value)?;
     entry.push(0)?;
-    // SAFETY: `environ` is null, or a writable array of C strings that ends with a null. The new entry is
+    // SAFETY: the environment is null, or a writable array of C strings that ends with a null. The new entry is
     // never unmapped.
     unsafe {
-        let mut slot = environ.cast_mut();
+        let mut slot = environment;
         while !slot.is_null() && !(*slot).is_null() {
             if CStr::from_ptr(*slot).to_bytes().starts_with(&entry[..prefix]) {
                 *slot = entry.as_ptr().cast();

@@ -5,21 +5,21 @@ use std::ops::Range;
 use super::file;
 use super::mapped::Bytes;
 use super::memory::PAGE;
-use super::syscall::{Errno, syscall};
+use super::syscall::syscall;
 
 /// How many pages one system call asks about.
-const WINDOW: usize = 4096;
+const WINDOW: usize = 1024;
 
 /// Counts resident bytes. It asks about many pages at a time, so ranges in address order are cheap.
 pub struct Residency {
     /// The pages that `flags` describes.
     known: Range<usize>,
-    flags: Bytes,
+    flags: [u8; WINDOW],
 }
 
 impl Residency {
-    pub fn new() -> Result<Self, Errno> {
-        Ok(Self { known: 0..0, flags: Bytes::filled(WINDOW, 0)? })
+    pub fn new() -> Self {
+        Self { known: 0..0, flags: [0; WINDOW] }
     }
 
     /// How much of `addresses`, which must be mapped, is resident.
@@ -44,6 +44,12 @@ impl Residency {
         let answered = unsafe { syscall(libc::SYS_mincore, arguments) }.is_ok();
         self.known = if answered { pages } else { 0..0 };
         answered
+    }
+}
+
+impl Default for Residency {
+    fn default() -> Self {
+        Self::new()
     }
 }
 
@@ -77,7 +83,7 @@ mod tests {
         let start = memory.as_ptr() as usize;
         // SAFETY: the pages are this test's own, and zeroes are valid bytes.
         assert_eq!(unsafe { libc::madvise((start + 2 * PAGE) as _, 3 * PAGE, libc::MADV_DONTNEED) }, 0);
-        let mut residency = Residency::new().unwrap();
+        let mut residency = Residency::new();
         assert_eq!(residency.of(start..start + 8 * PAGE), 5 * PAGE);
         assert_eq!(residency.of(start + 2 * PAGE - 100..start + 5 * PAGE + 24), 124);
     }

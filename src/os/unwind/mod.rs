@@ -8,6 +8,7 @@ mod object;
 mod rule;
 
 use std::arch::asm;
+use std::ops::Range;
 
 use super::mapped::MappedVec;
 use super::memory::PAGE;
@@ -40,11 +41,21 @@ struct Frame {
 }
 
 impl Unwinder {
-    /// Fails with `ENOSYS` before glibc 2.35.
+    /// Fails with `ENOSYS` before glibc 2.35, and with `ENOEXEC` if the linker left out the index of the
+    /// unwind records, as `gcc -static` has it do.
     pub fn new() -> Result<Self, Errno> {
         let finder = Finder::new().ok_or(Errno(libc::ENOSYS))?;
+        finder.own_object().filter(|object| object.index != 0).ok_or(Errno(libc::ENOEXEC))?;
         let cache = MappedVec::filled(1 << CACHE_BITS, Cached { pc: 0, index: 0, rule: Rule::LAST })?;
         Ok(Self { finder, cache })
+    }
+
+    /// The addresses of the shared library that this code is in, or `None` if it is in the program.
+    pub fn own_library(&self) -> Option<Range<usize>> {
+        let addresses = self.finder.own_object()?.addresses;
+        // SAFETY: this only reads the auxiliary vector, in which Linux always has that entry.
+        let program = unsafe { libc::getauxval(libc::AT_ENTRY) } as usize;
+        (!addresses.contains(&program)).then_some(addresses)
     }
 
     /// Fills `callers` with an address inside each call on the stack, innermost first, and returns their

@@ -40,6 +40,11 @@ impl Finder {
         unsafe { std::mem::transmute::<usize, Option<FindObject>>(address) }.map(Self)
     }
 
+    /// The object that this code is in.
+    pub fn own_object(self) -> Option<Object> {
+        self.object_at(Self::own_object as *const () as usize)
+    }
+
     pub fn object_at(self, address: usize) -> Option<Object> {
         let mut found = Found::default();
         // SAFETY: the function only compares the address, and `Found` is the struct that it fills.

@@ -1,0 +1,185 @@
+//! `polymalloc map`: its errors, and its page in a real browser.
+
+mod browser;
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::{Command, Output};
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+/// Written by polymalloc 0.1.0. Every later version must open it, so never write it anew.
+const VERSION_1: &str = include_str!("version-1.json");
+const KIB: u64 = 1024;
+
+struct Folder(TempDir);
+
+impl Folder {
+    fn with(report: &str) -> Self {
+        let folder = Self(TempDir::new().unwrap());
+        fs::write(folder.path("report.json"), report).unwrap();
+        folder
+    }
+
+    fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    fn map(&self, report: &str, page: &str) -> Output {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_polymalloc"));
+        command.current_dir(&self.0).args(["map", report, "-o", page]).output().unwrap()
+    }
+
+    fn refuses(&self, report: &str, page: &str, cause: &str) {
+        let output = self.map(report, page);
+        let error = String::from_utf8(output.stderr).unwrap();
+        assert_eq!((output.status.code(), error.lines().count()), (Some(2), 1), "{error}");
+        assert!(error.contains(cause), "expected {cause:?} in: {error}");
+    }
+}
+
+fn ask(report: &str, question: &str) -> Option<Value> {
+    let folder = Folder::with(report);
+    let output = folder.map("report.json", "page.html");
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    browser::ask(&folder.path("page.html"), question)
+}
+
+/// The fixture, with the value at each JSON pointer replaced.
+fn edited<const N: usize>(edits: [(&str, Value); N]) -> String {
+    let mut report: Value = serde_json::from_str(VERSION_1).unwrap();
+    for (pointer, value) in edits {
+        *report.pointer_mut(pointer).unwrap() = value;
+    }
+    report.to_string()
+}
+
+fn has(text: &Value, part: &str) -> bool {
+    text.as_str().is_some_and(|text| text.contains(part))
+}
+
+#[test]
+fn a_bad_report_is_named_and_the_old_page_is_kept() {
+    let run = |offset, length, lent| json!([offset, length, "span", 16, lent, 0, 1]);
+    let cases = [
+        (String::new(), "is empty"),
+        (VERSION_1[..1].into(), "truncated"),
+        (VERSION_1[..VERSION_1.len() / 2].into(), "truncated"),
+        (VERSION_1[..VERSION_1.len() - 2].into(), "truncated"),
+        ("<html>".into(), "not JSON"),
+        ("[1, 2]".into(), "not a polymalloc report"),
+        (r#"{"version": 1}"#.into(), "not a polymalloc report"),
+        ("heap profile: 0: 0 [0: 0] @ heapprofile\n".into(), "read it with pprof"),
+        (r#"{"format": "polymalloc-report", "version": 2}"#.into(), "format version 2"),
+        (edited([("/version", json!("one"))]), "no valid format version"),
+        (edited([("/last/totals", json!({}))]), "missing field `in_use`"),
+        (edited([("/last/arena/runs", json!([run(0, 64, 0), run(32, 64, 0)]))]), "overlaps"),
+        (edited([("/peak/arena/runs", json!([run(0, u64::MAX, 0)]))]), "impossible length"),
+        (edited([("/peak/mappings/runs", json!([run(0, 64, 80)]))]), "more than full"),
+    ];
+    for (report, cause) in cases {
+        let folder = Folder::with(&report);
+        fs::write(folder.path("page.html"), "old").unwrap();
+        folder.refuses("report.json", "page.html", cause);
+        assert_eq!(fs::read_to_string(folder.path("page.html")).unwrap(), "old");
+    }
+}
+
+#[test]
+fn a_bad_path_is_named_and_the_report_is_kept() {
+    let folder = Folder::with(VERSION_1);
+    folder.refuses("absent.json", "page.html", "absent.json: No such file");
+    folder.refuses("/dev/zero", "page.html", "not a polymalloc report");
+    folder.refuses("report.json", "absent/page.html", "cannot write absent/page.html");
+    folder.refuses("report.json", "./report.json", "is the report itself");
+    assert_eq!(fs::read_to_string(folder.path("report.json")).unwrap(), VERSION_1);
+}
+
+#[test]
+fn a_byte_order_mark_and_unknown_fields_are_passed_over() {
+    let folder = Folder::with(&format!("\u{feff}{{\"added later\": 1, {}", &VERSION_1[1..]));
+    assert!(folder.map("report.json", "page.html").status.success());
+}
+
+#[test]
+fn a_version_1_report_opens_in_every_view() {
+    let question = r##"
+        const seen = { peak: textOf("h1"), sizes: textOf("#sizes"), resident: textOf("#process"), tip: pointAt(0.001, 0.001) };
+        for (const button of document.querySelectorAll("button")) button.click();
+        return { ...seen, end: textOf("h1"), fetched: performance.getEntriesByType("resource").length };"##;
+    let Some(page) = ask(VERSION_1, question) else { return };
+    assert!(
+        has(&page["peak"], "peak, 64 ms in, the heap held 44.2 MiB") && has(&page["end"], "At the end"),
+        "{page}"
+    );
+    assert!(has(&page["sizes"], "4048 B") && has(&page["resident"], "Files"), "{page}");
+    assert!(has(&page["tip"], "at offset 0x0\n"), "{page}");
+    assert_eq!(page["fetched"], 0);
+}
+
+#[test]
+fn a_report_with_nothing_in_it_opens() {
+    let unknown = json!({"heap": 0, "anonymous": null, "files": null});
+    let report = edited([
+        ("/command", json!([])),
+        ("/peak", Value::Null),
+        ("/last/elapsed_ms", Value::Null),
+        ("/last/resident", unknown),
+        ("/last/sizes", json!([])),
+        ("/last/arena/runs", json!([])),
+    ]);
+    let Some(text) = ask(&report, "return textOf('main');") else { return };
+    assert!(has(&text, "The arena is empty") && !has(&text, "NaN") && !has(&text, "null"), "{text}");
+}
+
+#[test]
+fn a_reports_strings_stay_text() {
+    let markup = "</script><!--<script><img src=x onerror=errors.push(1)>/*SCRIPT*/&amp;\u{2028}\"";
+    let report = edited(["/command/0", "/strategy", "/library"].map(|pointer| (pointer, json!(markup))));
+    let question = "return [byId('command').textContent, byId('about').textContent, document.images.length];";
+    let Some(page) = ask(&report, question) else { return };
+    assert!(has(&page[0], markup) && has(&page[1], markup), "{page}");
+    assert_eq!(page[2], 0);
+}
+
+#[test]
+fn buddies_are_drawn_side_by_side_to_scale_and_filled() {
+    // Eight squares of 64 KiB, in two rows. The first is split in two, and its second half again.
+    let runs = json!([
+        [0, 32 * KIB, "span", 16, 8 * KIB, 0, 1],
+        [32 * KIB, 16 * KIB, "span", 4096, 16 * KIB, 0, 1],
+        [48 * KIB, 16 * KIB, "free", 0, 0, 0, 1],
+        [64 * KIB, 448 * KIB, "large", 448 * KIB, 448 * KIB, 0, 1],
+    ]);
+    let report = edited([("/strategy", json!("buddy")), ("/peak/arena/runs", runs)]);
+    let question = "
+        const spots = [[0.06, 0.36], [0.06, 0.39], [0.19, 0.12], [0.19, 0.37], [0.9, 0.9]];
+        return { tips: spots.map((spot) => pointAt(...spot)), pixels: spots.map((spot) => pixelAt(...spot)) };";
+    let Some(page) = ask(&report, question) else { return };
+    let expected =
+        ["Blocks of 16 B", "512 blocks in use or cached, 25% full", "Blocks of 4 KiB", "Free", "448 KiB"];
+    for (index, part) in expected.into_iter().enumerate() {
+        assert!(has(&page["tips"][index], part), "{part}: {page}");
+    }
+    // A quarter full: pale above three quarters of the square's height, and solid below.
+    let pixels = &page["pixels"];
+    assert!(pixels[0][3].as_u64() < Some(128) && pixels[1][3] == 255, "{page}");
+    assert!(pixels[1] != pixels[2] && pixels[2] != pixels[3], "{page}");
+}
+
+#[test]
+fn the_pointer_finds_each_run_of_a_10_gb_heap_where_it_is_drawn() {
+    let length = 640 * KIB;
+    let runs: Vec<_> =
+        (0..16 * KIB).map(|n| json!([n * length, length, "span", 48, length / 2, length, 40])).collect();
+    let question = "
+        const runs = runsOf(report.peak.arena);
+        return [inRows, inHalves].flatMap((fold) => [1, 8].map((zoom) => {
+            const layout = fold(endOf(runs), zoom);
+            const found = (run, [x, y, width, height]) => runAt(runs, layout.offsetAt(x + width / 2, y + height / 2)) === run;
+            return runs.filter((run) => [...layout.rectangles(run.offset, run.length)].every((box) => found(run, box))).length;
+        }));";
+    let Some(found) = ask(&edited([("/peak/arena/runs", json!(runs))]), question) else { return };
+    assert_eq!(found, json!([runs.len(); 4].to_vec()));
+}

@@ -1,0 +1,74 @@
+//! glibc's functions that describe the heap.
+
+use std::ffi::c_int;
+
+use crate::os::first_stderr;
+use crate::report::{self, Census};
+
+#[unsafe(no_mangle)]
+pub extern "C" fn mallinfo2() -> libc::mallinfo2 {
+    let census = Census::take();
+    let totals = census.totals;
+    libc::mallinfo2 {
+        arena: census.arena_bytes(),
+        ordblks: census.free_pieces,
+        smblks: census.cached_blocks,
+        hblks: census.mappings,
+        hblkhd: census.mapped,
+        usmblks: 0,
+        fsmblks: totals.cached,
+        uordblks: totals.in_use - census.mapped,
+        fordblks: totals.cached + totals.free_blocks + totals.free_pages,
+        keepcost: totals.free_pages,
+    }
+}
+
+/// The figures wrap around, as glibc's do.
+#[unsafe(no_mangle)]
+pub extern "C" fn mallinfo() -> libc::mallinfo {
+    let wide = mallinfo2();
+    libc::mallinfo {
+        arena: wide.arena as c_int,
+        ordblks: wide.ordblks as c_int,
+        smblks: wide.smblks as c_int,
+        hblks: wide.hblks as c_int,
+        hblkhd: wide.hblkhd as c_int,
+        usmblks: wide.usmblks as c_int,
+        fsmblks: wide.fsmblks as c_int,
+        uordblks: wide.uordblks as c_int,
+        fordblks: wide.fordblks as c_int,
+        keepcost: wide.keepcost as c_int,
+    }
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn __libc_mallinfo() -> libc::mallinfo {
+    mallinfo()
+}
+
+#[unsafe(no_mangle)]
+pub extern "C" fn malloc_stats() {
+    if let Ok(table) = report::table_now() {
+        first_stderr::write_to_current(&table);
+    }
+}
+
+/// Like glibc's, this returns `EINVAL` itself for options other than 0.
+///
+/// # Safety
+/// `stream` is null or open for writing.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn malloc_info(options: c_int, stream: *mut libc::FILE) -> c_int {
+    if options != 0 || stream.is_null() {
+        return libc::EINVAL;
+    }
+    match report::xml_now() {
+        // SAFETY: the stream is open. It may allocate, and no lock of ours is held.
+        Ok(xml) if unsafe { libc::fwrite(xml.as_ptr().cast(), xml.len(), 1, stream) } == 1 => 0,
+        Ok(_) => -1,
+        Err(error) => {
+            crate::os::process::set_errno(error.0);
+            -1
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! Turns the path in a setting into the name of this process's file.
+//!
+//! | In a pattern | Becomes |
+//! |---|---|
+//! | `%p` | the process id |
+//! | `%%` | `%` |
+//! | `%{1234}` | nothing in process 1234; a dot and the process id in any other |
+//!
+//! The first process adds the last form to a pattern that would be the same for all, and hands that on
+//! in the environment. So it keeps its file across `exec`, and no descendant takes it, however detached.
+
+use crate::os::mapped::Bytes;
+use crate::os::syscall::Errno;
+use crate::os::{file, output};
+
+enum Piece {
+    Byte(u8),
+    Pid,
+    PidUnless(usize),
+}
+
+fn pieces(mut pattern: &[u8]) -> impl Iterator<Item = Piece> {
+    fn owner(text: &[u8]) -> Option<(Piece, &[u8])> {
+        let end = text.iter().position(|&byte| byte == b'}')?;
+        Some((Piece::PidUnless(str::from_utf8(&text[..end]).ok()?.parse().ok()?), &text[end + 1..]))
+    }
+    std::iter::from_fn(move || {
+        let piece;
+        (piece, pattern) = match pattern {
+            [] => return None,
+            [b'%', b'p', rest @ ..] => (Piece::Pid, rest),
+            [b'%', b'%', rest @ ..] => (Piece::Byte(b'%'), rest),
+            [b'%', b'{', rest @ ..] if let Some(owner) = owner(rest) => owner,
+            [byte, rest @ ..] => (Piece::Byte(*byte), rest),
+        };
+        Some(piece)
+    })
+}
+
+/// The file name that `pattern` gives in process `pid`.
+pub fn expand(pattern: &[u8], pid: usize) -> Result<Bytes, Errno> {
+    let mut path = Bytes::new();
+    for piece in pieces(pattern) {
+        match piece {
+            Piece::Byte(byte) => path.push(byte)?,
+            Piece::Pid => write!(path, "{pid}")?,
+            Piece::PidUnless(owner) if owner == pid => {}
+            Piece::PidUnless(_) => write!(path, ".{pid}")?,
+        }
+    }
+    Ok(path)
+}
+
+/// A pattern that gives the same name in process `pid`, even after `chdir`, and another in every other.
+pub fn claim(pattern: &[u8], pid: usize) -> Result<Bytes, Errno> {
+    let mut claimed = Bytes::new();
+    if !pattern.starts_with(b"/")
+        && let Ok(directory) = file::working_directory()
+    {
+        for &byte in directory.strip_suffix(b"/").unwrap_or(&directory).iter().chain(b"/") {
+            push_literal(&mut claimed, byte)?;
+        }
+    }
+    if pieces(pattern).any(|piece| !matches!(piece, Piece::Byte(_))) {
+        claimed.extend(pattern)?;
+        return Ok(claimed);
+    }
+    let path = expand(pattern, pid)?;
+    path.iter().try_for_each(|&byte| push_literal(&mut claimed, byte))?;
+    if !output::is_stream(&path) {
+        write!(claimed, "%{{{pid}}}")?;
+    }
+    Ok(claimed)
+}
+
+fn push_literal(pattern: &mut Bytes, byte: u8) -> Result<(), Errno> {
+    if byte == b'%' { pattern.extend(b"%%") } else { pattern.push(byte) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn name(pattern: &[u8], pid: usize) -> String {
+        String::from_utf8(expand(pattern, pid).unwrap().to_vec()).unwrap()
+    }
+
+    #[test]
+    fn only_known_forms_are_replaced() {
+        assert_eq!(name(b"a-%p-%%p-%x-%{x}-%{-100%", 7), "a-7-%p-%x-%{x}-%{-100%");
+        assert_eq!([name(b"a%{7}", 7), name(b"a%{7}", 8)], ["a", "a.8"]);
+    }
+
+    #[test]
+    fn a_claim_keeps_the_owners_name_and_gives_others_their_own() {
+        let mut random = fastrand::Rng::with_seed(3);
+        for _ in 0..2000 {
+            let tail = (0..random.usize(..8)).map(|_| random.choice(*b"%%p{}7a").unwrap());
+            let pattern: Vec<u8> = b"/no/such/".iter().copied().chain(tail).collect();
+            let claimed = claim(&pattern, 7).unwrap();
+            assert_eq!(name(&claimed, 7), name(&pattern, 7));
+            assert_ne!(name(&claimed, 8), name(&claimed, 7));
+            assert!(*claim(&claimed, 8).unwrap() == *claimed, "a child claimed {pattern:?} again");
+        }
+    }
+
+    #[test]
+    fn a_device_is_shared() {
+        assert_eq!(name(&claim(b"/dev/null", 7).unwrap(), 8), "/dev/null");
+    }
+}

@@ -1,0 +1,143 @@
+//! Writes a report. `docs/report-format.md` is the schema.
+
+use std::fmt::{self, Display, Write};
+
+use super::runs::{Content, Map};
+use super::snapshot::Snapshot;
+use crate::config;
+use crate::os::mapped::Bytes;
+use crate::os::program;
+use crate::os::syscall::Errno;
+
+/// Raised only when a field goes away or changes its meaning.
+const FORMAT_VERSION: u32 = 1;
+
+/// `started` is the clock at the start of the process, if known.
+pub fn write(
+    text: &mut Bytes,
+    peak: Option<&Snapshot>,
+    last: &Snapshot,
+    started: Option<u64>,
+) -> Result<(), Errno> {
+    writeln!(text, r#"{{"format":"polymalloc-report","version":{FORMAT_VERSION},"#)?;
+    let (library, strategy, pid) = (env!("CARGO_PKG_VERSION"), config::get().strategy.name(), program::pid());
+    writeln!(text, r#""library":"{library}","strategy":"{strategy}","pid":{pid},"#)?;
+    text.extend(br#""command":"#)?;
+    let line = program::command_line();
+    let words = line.split_inclusive(|&byte| byte == 0).map(|word| word.strip_suffix(&[0]).unwrap_or(word));
+    array(text, words, |text, word| write!(text, "{}", Quoted(word)))?;
+    text.extend(b",\n\"peak\":")?;
+    match peak {
+        Some(peak) => snapshot(text, peak, started)?,
+        None => text.extend(b"null")?,
+    }
+    text.extend(b",\n\"last\":")?;
+    snapshot(text, last, started)?;
+    text.extend(b"}\n")
+}
+
+fn snapshot(text: &mut Bytes, snapshot: &Snapshot, started: Option<u64>) -> Result<(), Errno> {
+    let Snapshot { totals, process, .. } = snapshot;
+    let elapsed = started.map(|started| snapshot.taken_ms.saturating_sub(started) as usize);
+    writeln!(text, r#"{{"elapsed_ms":{},"#, Nullable(elapsed))?;
+    writeln!(
+        text,
+        r#""totals":{{"in_use":{},"cached":{},"free_blocks":{},"free_pages":{},"metadata":{},"#,
+        totals.in_use, totals.cached, totals.free_blocks, totals.free_pages, totals.metadata
+    )?;
+    writeln!(
+        text,
+        r#""footprint":{},"peak":{},"given_back":{}}},"#,
+        totals.footprint, totals.peak, totals.given_back
+    )?;
+    let (anonymous, files) =
+        (Nullable(process.map(|set| set.anonymous)), Nullable(process.map(|set| set.files)));
+    writeln!(text, r#""resident":{{"heap":{},"anonymous":{anonymous},"files":{files}}},"#, totals.resident)?;
+    text.extend(br#""sizes":"#)?;
+    array(text, snapshot.sizes.iter(), |text, row| {
+        write!(text, r#"{{"kind":"{}","size":{},"extents":{},"#, row.kind.name(), row.size, row.extents)?;
+        write!(
+            text,
+            r#""blocks":{},"in_use":{},"cached":{},"free":{}}}"#,
+            row.blocks, row.in_use, row.cached, row.free
+        )
+    })?;
+    map(text, "arena", &snapshot.arena)?;
+    map(text, "mappings", &snapshot.mappings)?;
+    text.push(b'}')
+}
+
+fn map(text: &mut Bytes, name: &str, map: &Map) -> Result<(), Errno> {
+    write!(text, ",\n\"{name}\":{{\"grain\":{},\"runs\":", map.grain)?;
+    array(text, map.runs.iter(), |text, run| {
+        let (kind, size) = match run.content {
+            Content::Blocks(kind, size) => (kind.name(), size),
+            Content::Free => ("free", 0),
+            Content::Released => ("released", 0),
+        };
+        write!(
+            text,
+            r#"[{},{},"{kind}",{size},{},{},{}]"#,
+            run.offset, run.length, run.lent, run.resident, run.extents
+        )
+    })?;
+    text.push(b'}')
+}
+
+/// One item to a line.
+fn array<T>(
+    text: &mut Bytes,
+    items: impl Iterator<Item = T>,
+    write: impl Fn(&mut Bytes, T) -> Result<(), Errno>,
+) -> Result<(), Errno> {
+    text.push(b'[')?;
+    for (index, item) in items.enumerate() {
+        text.extend(if index == 0 { b"\n" } else { b",\n" })?;
+        write(text, item)?;
+    }
+    text.push(b']')
+}
+
+struct Nullable(Option<usize>);
+
+impl Display for Nullable {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match self.0 {
+            Some(number) => number.fmt(out),
+            None => out.write_str("null"),
+        }
+    }
+}
+
+/// Any bytes as a JSON string, which is also safe on one line of a terminal. What is not UTF-8 becomes U+FFFD.
+pub struct Quoted<'a>(pub &'a [u8]);
+
+impl Display for Quoted<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_char('"')?;
+        for chunk in self.0.utf8_chunks() {
+            for character in chunk.valid().chars() {
+                match character {
+                    '"' | '\\' => write!(out, "\\{character}"),
+                    _ if character.is_control() => write!(out, "\\u{:04x}", u32::from(character)),
+                    _ => out.write_char(character),
+                }?;
+            }
+            if !chunk.invalid().is_empty() {
+                out.write_char(char::REPLACEMENT_CHARACTER)?;
+            }
+        }
+        out.write_char('"')
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn quotes_controls_and_broken_utf8_cannot_leave_a_string() {
+        let quoted = Quoted(b"a\"\\\n\x1b\x7f\xc2\x9b\xc3\xa9\xff\xe2\x82").to_string();
+        assert_eq!(quoted, "\"a\\\"\\\\\\u000a\\u001b\\u007f\\u009b\u{e9}\u{fffd}\u{fffd}\"");
+    }
+}
