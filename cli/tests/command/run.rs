@@ -24,10 +24,10 @@ fn a_missing_library_is_reported_with_the_places_searched() {
 #[test]
 fn options_become_settings_and_paths_survive_a_change_of_directory() {
     let stage = Stage::new();
-    let options = "-s SLAB --stats --check --limit 1GiB --report r-%p.json --profile p.heap";
+    let options = "-s SLAB --stats --check --limit 1GiB --report r-%p.json --profile %p.heap";
     let listing = stage.shell(&format!("polymalloc run {options} -- env")).stdout;
     let report = format!("REPORT={}", stage.path("r-%p.json").display());
-    let profile = format!("PROFILE={}", stage.path("p.heap").display());
+    let profile = format!("PROFILE={}", stage.path("%p.heap").display());
     for setting in ["STRATEGY=slab", "STATS=1", "CHECK=full", "LIMIT=1073741824", &report, &profile] {
         assert!(listing.lines().any(|line| line.strip_prefix("POLYMALLOC_") == Some(setting)), "{setting}");
     }
