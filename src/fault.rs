@@ -1,6 +1,16 @@
 //! Misuse of the heap: one line on stderr, then `abort`.
 
 use crate::os::Line;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+static STOPPING: AtomicBool = AtomicBool::new(false);
+
+/// Whether a fault has been found.
+#[inline]
+pub fn is_stopping() -> bool {
+    STOPPING.load(Relaxed)
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -50,6 +60,7 @@ impl Fault {
             Some(size) => Line::print(format_args!("{call}({address:#x}): {fault} (block of {size} bytes)")),
             None => Line::print(format_args!("{call}({address:#x}): {fault}")),
         }
+        STOPPING.store(true, Relaxed);
         std::process::abort()
     }
 }

@@ -4,8 +4,8 @@
 //! takes effect with one store, and the child finds it whole whenever the copy was taken.
 
 use super::quota::Quota;
-use crate::os::Lock;
 use crate::os::memory::{self, HUGE_PAGE, PAGE};
+use crate::os::{Lock, process};
 use std::ops::Range;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, Release};
@@ -28,6 +28,8 @@ struct Slot {
 
 pub struct Mappings {
     lock: Lock<()>,
+    /// The id of the process while it forks, or zero.
+    forking: AtomicUsize,
     /// The address of the slots, with the logarithm of their number in its low bits; or zero.
     table: AtomicUsize,
     /// At least as many as have an address.
@@ -39,6 +41,7 @@ impl Mappings {
     pub(super) const fn new() -> Self {
         Self {
             lock: Lock::new(()),
+            forking: AtomicUsize::new(0),
             table: AtomicUsize::new(0),
             occupied: AtomicUsize::new(0),
             live: AtomicUsize::new(0),
@@ -59,7 +62,7 @@ impl Mappings {
     ) -> Option<Range<usize>> {
         let len = round(size, usage)?;
         let align = if usage == Usage::Dense { align.max(HUGE_PAGE) } else { align };
-        let _guard = self.lock.lock();
+        let _guard = self.lock();
         self.make_room()?;
         let address = quota.take(len, || memory::map_aligned(len, align))?;
         memory::advise_huge(address, len, usage == Usage::Dense);
@@ -72,7 +75,7 @@ impl Mappings {
     /// # Safety
     /// Nobody uses the block again.
     pub(super) unsafe fn free(&self, quota: &Quota, address: usize) -> Option<usize> {
-        let guard = self.lock.lock();
+        let guard = self.lock();
         let len = self.forget(address)?;
         drop(guard);
         // SAFETY: the table said that this is one whole block of ours.
@@ -97,7 +100,7 @@ impl Mappings {
         usage: Usage,
     ) -> Option<usize> {
         let new_len = round(size, usage)?;
-        let _guard = self.lock.lock();
+        let _guard = self.lock();
         self.make_room()?;
         let len = self.forget(address)?;
         // SAFETY: the table said that this is one whole block of ours.
@@ -115,24 +118,39 @@ impl Mappings {
 
     /// The length of the block at `address`: zero if it was freed lately, `None` if there is no trace of it.
     pub fn len_of(&self, address: usize) -> Option<usize> {
-        let _guard = self.lock.lock();
+        let _guard = self.lock();
         let slot = find(self.slots(), address)?;
-        (slot.address.load(Relaxed) == address).then(|| slot.len.load(Relaxed))
+        (address != 0 && slot.address.load(Relaxed) == address).then(|| slot.len.load(Relaxed))
     }
 
     /// Visits every block, in no order. `visit` must not allocate.
     pub fn for_each(&self, visit: impl FnMut(Range<usize>)) {
-        let _guard = self.lock.lock();
+        let _guard = self.lock();
         blocks(self.slots()).for_each(visit);
     }
 
-    /// # Safety
-    /// The caller is the only thread of a new child, and is not inside any other function of this type.
-    pub unsafe fn after_fork(&self) {
-        if self.lock.is_locked() {
+    pub fn before_fork(&self) {
+        self.forking.store(process::id(), Release);
+    }
+
+    /// Called in the parent and in the child.
+    pub fn after_fork(&self) {
+        drop(self.lock());
+        self.forking.store(0, Release);
+    }
+
+    /// In a new child, another library's handler may get here before [`Self::after_fork`] does.
+    fn lock(&self) -> impl Drop {
+        let parent = self.forking.load(Relaxed);
+        if parent != 0
+            && parent != process::id()
+            && self.forking.swap(0, Relaxed) != 0
+            && self.lock.is_locked()
+        {
             // SAFETY: the holder did not come along, and left the table whole.
             unsafe { self.lock.force_unlock() };
         }
+        self.lock.lock()
     }
 
     fn slots(&self) -> &[Slot] {

@@ -35,14 +35,20 @@ impl Quota {
     /// Counts `len` more bytes if the limit allows them and `obtain` gets them.
     #[inline]
     pub(super) fn take<T>(&self, len: usize, obtain: impl FnOnce() -> Option<T>) -> Option<T> {
-        let last_allowed = self.limit.load(Relaxed).wrapping_sub(1);
-        let add =
-            |used: usize| used.checked_add(len).filter(|&total| total.saturating_sub(1) <= last_allowed);
-        let used = self.used.fetch_update(Relaxed, Relaxed, add).ok()? + len;
+        let limit = self.limit.load(Relaxed);
+        if limit != 0 {
+            let add = |used: usize| used.checked_add(len).filter(|&total| total <= limit);
+            self.used.fetch_update(Relaxed, Relaxed, add).ok()?;
+        }
         let obtained = obtain();
-        if obtained.is_none() {
-            self.give(len);
-        } else if used > self.peak() {
+        // With no limit nothing is counted ahead, or a request that the kernel refuses would pass for a peak.
+        let used = match (obtained.is_some(), limit) {
+            (true, 0) => self.used.fetch_add(len, Relaxed) + len,
+            (true, _) => self.used(),
+            (false, 0) => 0,
+            (false, _) => self.used.fetch_sub(len, Relaxed) - len,
+        };
+        if used > self.peak() {
             self.peak.fetch_max(used, Relaxed);
         }
         obtained

@@ -3,7 +3,7 @@
 use super::cache::{Cache, Owned};
 use super::gate::Pass;
 use super::identify::{Block, Kind};
-use super::{ARENA, MIN_ALIGN, bins, deferred, lifecycle, observer, threads};
+use super::{ARENA, MIN_ALIGN, bins, deferred, lifecycle, observer, sizing, threads};
 use crate::arena::mark::{self, Marker};
 use crate::arena::{Bin, MAX_RUN, Tenant, Usage};
 use crate::config;
@@ -73,7 +73,7 @@ pub fn refill(bin: Bin) -> Option<usize> {
     // A cache that the thread has only just been given may have blocks.
     Cache::current().pop(bin).or_else(|| {
         let pass = lifecycle::enter()?;
-        cache.refill(&pass, bin);
+        sizing::refill(&pass, cache, bin);
         tend(&pass, cache);
         Cache::current().pop(bin)
     })
@@ -110,7 +110,10 @@ pub fn allocate_large(request: Request) -> Option<usize> {
     if !fits_arena || zeroed && size >= LARGE_CALLOC && !recycles(size) {
         let usage = if zeroed || size <= MAX_RUN { Usage::Sparse } else { usage_for(size) };
         make_way(&pass, size);
-        return retrying(&pass, || ARENA.map_block(size, align, usage)).map(|block| block.start);
+        let mapped = retrying(&pass, || ARENA.map_block(size, align, usage));
+        if mapped.is_some() || !fits_arena {
+            return mapped.map(|block| block.start);
+        }
     }
     let source = lifecycle::heap().strategy.source();
     let len = source.round(size.max(1));
@@ -177,7 +180,7 @@ pub fn empty_caches(pass: &Pass) {
 /// Now and then, lets idle memory decay. There is no thread to do it, and the clock is a system call.
 #[inline]
 fn tend(_: &Pass, cache: Owned) {
-    if cache.count_miss().is_multiple_of(128) && ARENA.can_decay() {
+    if cache.history().count_miss().is_multiple_of(128) && ARENA.can_decay() {
         ARENA.decay(config::get().purge_ms);
     }
 }
@@ -229,7 +232,10 @@ unsafe extern "C" fn overflow(block: usize, bin: Bin) {
             return;
         }
         if let Some(pass) = lifecycle::enter() {
-            cache.overflow(&pass, bin);
+            if !sizing::overflow(&pass, cache, bin) {
+                // SAFETY: the caller gives the block up.
+                return unsafe { release(&pass, block) };
+            }
             tend(&pass, cache);
         }
     }

@@ -6,11 +6,10 @@
 //! ```text
 //! | the stacks' positions | counters | array | array | …                    untouched |
 //! ```
-//!
-//! Stacks start small and double each time they run empty or overflow, within a budget of bytes.
 
 use super::gate::Pass;
-use super::{ARENA, lifecycle, threads};
+use super::sizing::History;
+use super::{ARENA, lifecycle};
 use crate::arena::{Bin, mark};
 use crate::os::{Settled, memory, thread};
 use crate::strategy::BINS;
@@ -21,27 +20,8 @@ use std::sync::atomic::{AtomicU32, AtomicUsize};
 const MAPPED_BYTES: usize = 512 << 10;
 const WORDS: u32 = (MAPPED_BYTES / 8) as u32;
 
-/// How large a stack may grow.
-#[derive(Clone, Copy)]
-struct Bound {
-    blocks: usize,
-    bytes: usize,
-}
-
-impl Bound {
-    /// Enough to spread the cost of a lock.
-    const BATCH: Self = Self { blocks: 256, bytes: 64 << 10 };
-    /// For a bin that frees many blocks and then wants them again: enough to hold them.
-    const CYCLE: Self = Self { blocks: 8192, bytes: 256 << 10 };
-
-    fn capacity(self, block_size: usize) -> usize {
-        (self.bytes >> block_size.ilog2()).clamp(FEWEST_BLOCKS, self.blocks)
-    }
-}
-
-/// The first refill takes whole cache lines, so that two threads' first blocks do not share one.
-const FIRST_BYTES: usize = 512;
-const FEWEST_BLOCKS: usize = 2;
+/// No stack starts with room for more blocks than this.
+pub const MOST_AT_FIRST: usize = 32;
 
 /// One bin's stack. Positions are counted in words from the start of the cache. All zero is both empty
 /// and full, so a bin that has never been used, and a thread that has no cache, need no test of their own.
@@ -73,15 +53,11 @@ struct Header {
     bottoms: [AtomicU32; BINS],
     limits: [AtomicU32; BINS],
     ends: [AtomicU32; BINS],
-    /// For each bin, the blocks that have overflowed since it last ran empty.
-    overflowed: [Cell<u16>; BINS],
     /// The words that arrays take up.
     array_words: Cell<u32>,
-    /// The bin that shrinks next when the budget is spent.
-    victim: Cell<Bin>,
-    misses: Cell<u16>,
     /// What the stacks would hold if all were full.
     capacity_bytes: Cell<usize>,
+    history: History,
     until_sample: Cell<usize>,
 }
 
@@ -172,8 +148,12 @@ impl Cache {
 pub struct Owned(Cache);
 
 impl Owned {
-    pub fn new() -> Option<Self> {
+    /// Caches that lie side by side could make up a huge page, so one of `many` is kept from that.
+    pub fn new(many: bool) -> Option<Self> {
         let address = memory::map(MAPPED_BYTES)?;
+        if many {
+            memory::advise_huge(address, MAPPED_BYTES, false);
+        }
         Some(Self(Cache(address)))
     }
 
@@ -200,11 +180,18 @@ impl Owned {
         &self.0.header().until_sample
     }
 
-    /// Counts a refill or an overflow, and returns the count.
-    pub fn count_miss(self) -> u16 {
-        let misses = &self.0.header().misses;
-        misses.set(misses.get().wrapping_add(1));
-        misses.get()
+    pub fn history<'a>(self) -> &'a History {
+        &self.0.header().history
+    }
+
+    #[inline]
+    pub fn capacity(self, bin: Bin) -> usize {
+        self.0.stack(bin).capacity()
+    }
+
+    /// What the stacks would hold if all were full.
+    pub fn capacity_bytes(self) -> usize {
+        self.0.header().capacity_bytes.get()
     }
 
     /// The first `len` words of a stack's array. The pass keeps surveys from reading them meanwhile.
@@ -223,38 +210,16 @@ impl Owned {
         }
     }
 
-    /// Puts a batch on an empty stack, if there is memory.
-    pub fn refill(self, pass: &Pass, bin: Bin) {
-        let strategy = lifecycle::heap().strategy;
-        let (stack, size) = (self.0.stack(bin), strategy.block_size(bin));
-        let cycles = self.0.header().overflowed[usize::from(bin)].replace(0) > 0;
-        self.grow(pass, bin, size, if cycles { Bound::CYCLE } else { Bound::BATCH });
-        let array = self.array(pass, stack, stack.capacity().min(Bound::BATCH.capacity(size)) / 2);
-        let count = strategy.refill(&ARENA, bin, array);
+    /// Puts up to `count` blocks on an empty stack.
+    #[inline]
+    pub fn fill(self, pass: &Pass, bin: Bin, count: usize) {
+        let stack = self.0.stack(bin);
+        let array = self.array(pass, stack, count.min(stack.capacity()));
+        let count = lifecycle::heap().strategy.refill(&ARENA, bin, array);
         if count < array.len() {
             array.rotate_right(count);
         }
         stack.top.store(stack.bottom.load(Relaxed) + count as u32, Relaxed);
-    }
-
-    /// Makes room on a full stack.
-    pub fn overflow(self, pass: &Pass, bin: Bin) {
-        let (capacity, size) = (self.0.stack(bin).capacity(), lifecycle::heap().strategy.block_size(bin));
-        let (flushed, overflowed) = (capacity / 2, &self.0.header().overflowed[usize::from(bin)]);
-        let emptied = self.flush(pass, bin, flushed);
-        overflowed.set(overflowed.get().saturating_add(flushed as u16));
-        if emptied >= Bound::BATCH.bytes && emptied > 4 * flushed * size {
-            // Each of these blocks was the last in its span, so those still here keep far more memory
-            // resident than they hold. That is how a burst ends when it is freed in no order.
-            self.shrink(pass, bin, capacity / 4);
-        } else if capacity > Bound::BATCH.capacity(size) {
-            if usize::from(overflowed.get()) > Bound::CYCLE.capacity(size) {
-                // More has been freed than any stack could keep for the next cycle.
-                self.shrink(pass, bin, Bound::BATCH.capacity(size));
-            }
-        } else if emptied == 0 {
-            self.grow(pass, bin, size, Bound::BATCH);
-        }
     }
 
     /// Returns every block to the strategy. Any thread may do this to a cache that has no owner.
@@ -265,7 +230,8 @@ impl Owned {
     }
 
     /// Returns the `count` oldest blocks to the strategy, and says how many bytes of spans that emptied.
-    fn flush(self, pass: &Pass, bin: Bin, count: usize) -> usize {
+    #[inline]
+    pub fn flush(self, pass: &Pass, bin: Bin, count: usize) -> usize {
         if count == 0 {
             return 0;
         }
@@ -278,43 +244,17 @@ impl Owned {
         emptied
     }
 
-    /// Doubles a stack of blocks of `size`, as far as `bound` and the cache's budget allow.
-    #[inline]
-    fn grow(self, pass: &Pass, bin: Bin, size: usize, bound: Bound) {
-        let (header, capacity) = (self.0.header(), self.0.stack(bin).capacity());
-        if capacity >= bound.capacity(size) {
-            return;
+    /// Sets a stack's limit. It is flushed if it holds more, and moved if its array is too short.
+    pub fn set_capacity(self, pass: &Pass, bin: Bin, capacity: usize) {
+        if self.0.stack(bin).len() > capacity {
+            self.flush(pass, bin, self.0.stack(bin).len() - capacity / 2);
         }
-        if capacity == 0 {
-            self.set_capacity(pass, bin, (FIRST_BYTES >> size.ilog2()).max(FEWEST_BLOCKS));
-        } else if header.capacity_bytes.get() + capacity * size <= threads::budget() {
-            self.set_capacity(pass, bin, 2 * capacity);
-        } else if header.misses.get().is_multiple_of(16) {
-            // The budget moves slowly towards the bins that miss.
-            let mut others = (1..=BINS as Bin).map(|step| (header.victim.get() + step) % BINS as Bin);
-            if let Some(victim) =
-                others.find(|&other| other != bin && self.0.stack(other).capacity() > FEWEST_BLOCKS)
-            {
-                header.victim.set(victim);
-                self.shrink(pass, victim, self.0.stack(victim).capacity() / 2);
-            }
-        }
-    }
-
-    fn shrink(self, pass: &Pass, bin: Bin, capacity: usize) {
-        let capacity = capacity.max(FEWEST_BLOCKS);
-        self.flush(pass, bin, self.0.stack(bin).len().saturating_sub(capacity / 2));
-        self.set_capacity(pass, bin, capacity);
-    }
-
-    /// Sets a stack's limit, and moves it to a new array if its own is too short.
-    fn set_capacity(self, pass: &Pass, bin: Bin, capacity: usize) {
         let (header, stack) = (self.0.header(), self.0.stack(bin));
         let (old_capacity, len) = (stack.capacity(), stack.len());
         if stack.bottom.load(Relaxed) + capacity as u32 > stack.end.load(Relaxed) {
             let bottom = HEADER_WORDS + header.array_words.get();
             // Growth stops while there is still room for every bin's first array.
-            let reserve = if old_capacity == 0 { 0 } else { BINS * FIRST_BYTES / 16 };
+            let reserve = if old_capacity == 0 { 0 } else { BINS * MOST_AT_FIRST };
             if bottom + (capacity + reserve) as u32 > WORDS {
                 return;
             }
@@ -333,7 +273,7 @@ impl Owned {
         header.capacity_bytes.set(header.capacity_bytes.get() + capacity * size - old_capacity * size);
     }
 
-    /// The blocks of a bin. Any thread may ask while it has the gate closed, though the owner may be
+    /// The blocks of a bin. Others may ask while they have the gate closed, though the owner may be
     /// pushing or popping meanwhile.
     pub fn blocks(self, bin: Bin) -> impl ExactSizeIterator<Item = usize> {
         let stack = self.0.stack(bin);

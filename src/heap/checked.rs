@@ -10,9 +10,9 @@
 //! find no bin and no page map, and go to the slow paths, which come here.
 
 use super::blocks::{self, Request};
-use super::gate::Gate;
+use super::gate::{Gate, Pass};
 use super::identify::{self, Block, Kind};
-use super::{ARENA, MIN_ALIGN, lifecycle, observer, resizing, survey};
+use super::{ARENA, MIN_ALIGN, deferred, lifecycle, observer, resizing, survey, threads};
 use crate::arena::mark::{self, Marker, POISON};
 use crate::fault::{Call, Fault};
 use crate::os::{memory, thread};
@@ -113,8 +113,15 @@ impl Fenced {
     }
 }
 
+/// Getting a cache may allocate, so it comes first: passes must not nest.
+#[inline]
+fn enter() -> Option<Pass<'static>> {
+    threads::cache_to_allocate();
+    BUSY.enter(thread::id())
+}
+
 pub fn allocate(request: Request) -> Option<usize> {
-    let _pass = BUSY.enter(thread::id());
+    let _pass = enter();
     fence_new(request, request.size)
 }
 
@@ -147,7 +154,7 @@ fn obtain(request: Request) -> Option<usize> {
 /// # Safety
 /// Nobody uses the block again.
 pub unsafe fn free(pointer: usize, call: Call) {
-    let _pass = BUSY.enter(thread::id());
+    let _pass = enter();
     // SAFETY: the caller gives the block up.
     unsafe { retire(Fenced::of(pointer, call)) };
 }
@@ -185,7 +192,7 @@ fn leave_quarantine(start: usize, call: Call) {
 /// # Safety
 /// On success the block is used only through the address returned.
 pub unsafe fn resize(pointer: usize, size: usize) -> Option<usize> {
-    let _pass = BUSY.enter(thread::id());
+    let _pass = enter();
     let old = Fenced::of(pointer, Call::Realloc);
     let room = old.block.end() - pointer - 1;
     // SAFETY: the block is the caller's, and both blocks hold the bytes that are copied.
@@ -221,6 +228,7 @@ pub fn at_exit() {
     let _idle = BUSY.close(thread::id());
     QUARANTINE.iter().for_each(|slot| leave_quarantine(slot.swap(0, AcqRel), Call::Exit));
     let _closed = lifecycle::close();
+    deferred::drain();
     let check_live = |block: Block| match Fenced::read(block) {
         Some(fenced) => fenced.expect_fences(Call::Exit),
         None => Fault::Underflow.stop(Call::Exit, block.start + HEADER, None),

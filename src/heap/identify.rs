@@ -68,13 +68,17 @@ pub fn starting_at(address: usize) -> Option<Block> {
 pub fn around(address: usize) -> Option<Block> {
     let granules =
         (address.saturating_sub(MAX_RUN)..=address).rev().step_by(1 << ARENA.map().granule_shift());
-    let start = granules.take_while(|&at| ARENA.map().entry(at).is_some()).find_map(|at| {
-        Some(match ARENA.map().tenant(at)? {
-            Tenant::Span { start, block_size, .. } => address - (address - start) % block_size,
+    // Entries on the way may be half written, so each is trusted only if it leads to a block that fits.
+    let mut found = granules.take_while(|&at| ARENA.map().entry(at).is_some()).find_map(|at| {
+        let start = match ARENA.map().tenant(at)? {
+            Tenant::Span { start, block_size, .. } => address - (address - start).checked_rem(block_size)?,
             Tenant::Large { start, .. } => start,
-        })
+        };
+        starting_at(start).filter(|block| address < block.end())
     });
-    let mut found = start.and_then(starting_at).filter(|block| address < block.end());
+    if found.is_some() {
+        return found;
+    }
     ARENA.mappings().for_each(|mapping| {
         if mapping.contains(&address) {
             found = Some(Block { start: mapping.start, len: mapping.len(), kind: Kind::Mapped });

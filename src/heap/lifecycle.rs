@@ -6,11 +6,13 @@
 use super::gate::{Closed, Gate, Pass};
 use super::{ARENA, checked, deferred, purger, threads};
 use crate::arena::Options;
-use crate::config;
 use crate::os::process;
 use crate::os::thread::{self, ExitHook};
 use crate::strategy::{self, Strategy};
+use crate::{config, fault};
 use std::sync::OnceLock;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 pub struct Heap {
     pub strategy: &'static dyn Strategy,
@@ -21,6 +23,7 @@ pub struct Heap {
 
 static HEAP: OnceLock<Heap> = OnceLock::new();
 pub static GATE: Gate = Gate::new();
+static CLOSED_FOR_FORK: AtomicBool = AtomicBool::new(false);
 
 #[inline]
 pub fn heap() -> &'static Heap {
@@ -38,10 +41,11 @@ pub fn heap() -> &'static Heap {
     })
 }
 
-/// Permission to use the strategy and the arena; `None` while a `fork` has stalled.
+/// Permission to use the strategy and the arena; `None` while a `fork` has stalled, and once a fault
+/// is stopping the program: it may hold a lock, and a handler of the signal may allocate.
 #[inline]
 pub fn enter() -> Option<Pass<'static>> {
-    GATE.enter(thread::id())
+    if fault::is_stopping() { None } else { GATE.enter(thread::id()) }
 }
 
 /// Brings the strategy and the arena to rest. The fast paths of other threads run on.
@@ -55,7 +59,7 @@ pub fn thread_started() {
 }
 
 #[used]
-#[unsafe(link_section = ".init_array")]
+#[unsafe(link_section = ".init_array.00100")]
 static CONSTRUCTOR: extern "C" fn() = {
     extern "C" fn constructor() {
         heap();
@@ -72,27 +76,41 @@ static DESTRUCTOR: extern "C" fn() = {
         if heap().full_checks {
             checked::at_exit();
         }
+        // A plugin that has this heap inside it may be about to be unloaded.
+        if let Some(hook) = heap().exit_hook {
+            hook.retire();
+        }
     }
     destructor
 };
 
+/// A process with one thread leaves the gate alone: there is nobody to wait for, and if a signal handler
+/// forks, the thread may be inside.
 extern "C" fn before_fork() {
-    GATE.close_for_fork(thread::id());
+    if !process::is_single_threaded() {
+        GATE.close_for_fork(thread::id());
+        ARENA.mappings().before_fork();
+        CLOSED_FOR_FORK.store(true, Relaxed);
+    }
 }
 
 extern "C" fn after_fork_in_parent() {
-    GATE.open();
-    deferred::drain();
+    if CLOSED_FOR_FORK.swap(false, Relaxed) {
+        ARENA.mappings().after_fork();
+        GATE.open();
+        deferred::drain();
+    }
 }
 
 extern "C" fn after_fork_in_child() {
-    GATE.reset();
-    // SAFETY: this is the child's only thread, and it is here.
-    unsafe { ARENA.mappings().after_fork() };
-    threads::after_fork();
-    if heap().full_checks {
-        checked::after_fork();
+    if CLOSED_FOR_FORK.swap(false, Relaxed) {
+        ARENA.mappings().after_fork();
+        threads::after_fork();
+        GATE.reset();
+        if heap().full_checks {
+            checked::after_fork();
+        }
+        deferred::drain();
     }
-    deferred::drain();
     purger::start();
 }

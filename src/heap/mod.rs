@@ -14,6 +14,7 @@ mod lifecycle;
 mod observer;
 mod purger;
 mod resizing;
+mod sizing;
 mod slow;
 mod survey;
 mod threads;

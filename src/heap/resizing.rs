@@ -62,7 +62,9 @@ pub unsafe fn resize(block: Block, size: usize) -> *mut u8 {
     }
     // SAFETY: the caller says so.
     unsafe {
-        if size > MAX_SMALL && !matches!(block.kind, Kind::Small(_)) {
+        // A mapping that shrinks to a scrap is not worth one of the process's limited number.
+        let least = if block.kind == Kind::Mapped { (block.len / 8).min(MAX_RUN / 8) } else { 0 };
+        if size > least.max(MAX_SMALL) && !matches!(block.kind, Kind::Small(_)) {
             observer::note_free(block.start);
             if let Some(start) = without_copying(block, size) {
                 observer::note_resized(start, size);

@@ -12,10 +12,6 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 const MOST_PARKED: usize = 4;
-/// The bytes that caches may hold: each by itself, and all together unless that leaves too little each.
-const MOST_BUDGET: usize = 2 << 20;
-const LEAST_BUDGET: usize = 256 << 10;
-const TOTAL_BUDGET: usize = 32 << 20;
 
 /// A thread with no cache keeps a little state in its slot: how far into the blank memory it points.
 /// It counts its frees there, because libc frees a few blocks in a thread that is past its destructors.
@@ -62,7 +58,7 @@ impl Registry {
         }
         let index = self.position(PARKED).or_else(|| {
             self.tenancies.grow_to(self.len + 1)?;
-            self.tenancies[self.len].cache = Owned::new()?;
+            self.tenancies[self.len].cache = Owned::new(self.len > 1)?;
             self.len += 1;
             Some(self.len - 1)
         })?;
@@ -82,12 +78,6 @@ impl Registry {
 
 pub fn active() -> usize {
     ACTIVE.load(Relaxed)
-}
-
-/// The bytes that one thread's cache may hold.
-#[inline]
-pub fn budget() -> usize {
-    (TOTAL_BUDGET >> active().max(1).ilog2()).clamp(LEAST_BUDGET, MOST_BUDGET)
 }
 
 /// The calling thread's cache, for an allocation. There is none in a thread that is ending.

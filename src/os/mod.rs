@@ -20,6 +20,11 @@ pub mod syscall;
 pub mod thread;
 pub mod unwind;
 
+// Rust's runtime refers to the unwinder. Taking it statically spares every program the loading of libgcc_s.
+#[cfg(feature = "c-abi")]
+#[link(name = "gcc_eh", kind = "static", modifiers = "-bundle")]
+unsafe extern "C" {}
+
 pub use line::Line;
 pub use lock::Lock;
 pub use mapping::Mapping;

@@ -7,6 +7,7 @@ unsafe extern "C" {
     static environ: *const *const c_char;
     /// Where the loader found `argc`, with the arguments and the environment above it.
     static __libc_stack_end: *const usize;
+    static program_invocation_name: *const c_char;
 }
 
 /// An entry of the auxiliary vector that Linux always supplies, so that `errno` stays as it is.
@@ -28,7 +29,8 @@ pub unsafe fn environment<'a>() -> impl Iterator<Item = &'a [u8]> {
     // SAFETY: libc's list, and the loader's above the arguments, are C strings that end in a null.
     unsafe {
         let mut next = environ;
-        if next.is_null() && auxiliary(libc::AT_BASE) != 0 {
+        // libc's constructor sets both. If only the list is missing, the program has cleared it.
+        if next.is_null() && program_invocation_name.as_ref().is_none_or(|&first| first == 0) {
             next = __libc_stack_end.add(*__libc_stack_end + 2).cast();
         }
         std::iter::from_fn(move || {
@@ -58,6 +60,26 @@ pub fn now_ms() -> u64 {
     // SAFETY: the kernel writes only `time`.
     let _ = unsafe { syscall(libc::SYS_clock_gettime, args) };
     time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000
+}
+
+pub fn id() -> usize {
+    // SAFETY: this touches no memory.
+    unsafe { syscall(libc::SYS_getpid, []) }.unwrap_or(0)
+}
+
+/// Whether the process is known never to have had a second thread. glibc says so from 2.32 on.
+pub fn is_single_threaded() -> bool {
+    let flag: *const u8;
+    // SAFETY: the reference is weak, so this is the address of glibc's flag, or null.
+    unsafe {
+        std::arch::asm!(
+            ".weak __libc_single_threaded",
+            "mov {}, qword ptr [rip + __libc_single_threaded@GOTPCREL]",
+            out(reg) flag,
+            options(pure, nomem, nostack, preserves_flags),
+        );
+        !flag.is_null() && *flag != 0
+    }
 }
 
 pub fn set_errno(value: i32) {

@@ -7,6 +7,8 @@ use std::arch::{asm, global_asm};
 use std::cell::UnsafeCell;
 use std::ffi::c_void;
 use std::mem::MaybeUninit;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// How many zero bytes can be read at [`blank`].
 pub const BLANK_BYTES: usize = 8192;
@@ -80,6 +82,9 @@ pub fn id() -> usize {
 #[derive(Clone, Copy)]
 pub struct ExitHook(libc::pthread_key_t);
 
+/// A process has one hook.
+static RETIRED: AtomicBool = AtomicBool::new(false);
+
 impl ExitHook {
     pub fn new(hook: unsafe extern "C" fn(*mut c_void)) -> Option<Self> {
         let mut key = 0;
@@ -87,8 +92,18 @@ impl ExitHook {
         (unsafe { libc::pthread_key_create(&mut key, Some(hook)) } == 0).then_some(Self(key))
     }
 
+    /// Calls the hook off for every thread, for good.
+    pub fn retire(self) {
+        RETIRED.store(true, Relaxed);
+        // SAFETY: the key is live until now.
+        unsafe { libc::pthread_key_delete(self.0) };
+    }
+
     /// This may allocate.
     pub fn arm(self) {
+        if RETIRED.load(Relaxed) {
+            return;
+        }
         // SAFETY: the key is live. The value only has to be other than null.
         super::process::keeping_errno(|| unsafe { libc::pthread_setspecific(self.0, std::ptr::dangling()) });
     }
