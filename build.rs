@@ -12,4 +12,10 @@ fn main() {
     // `fork` runs the handlers that were registered first closest to itself. Those must be ours, so that
     // everyone else's can allocate.
     println!("cargo::rustc-link-arg=-Wl,-z,initfirst");
+    // The layout only saves memory, and of the linkers that one can choose, gold and mold reject it.
+    let flags = std::env::var("CARGO_ENCODED_RUSTFLAGS").unwrap_or_default();
+    if !flags.contains("gold") && !flags.contains("mold") {
+        println!("cargo::rerun-if-changed=layout.ld");
+        println!("cargo::rustc-link-arg=-T{}/layout.ld", env!("CARGO_MANIFEST_DIR"));
+    }
 }

@@ -20,7 +20,7 @@ fn from_cargo(name: &str) -> String {
 
 fn build_library() -> PathBuf {
     let root = Path::new(&from_cargo("CARGO_MANIFEST_DIR")).join("..");
-    for input in ["src", "build.rs", "Cargo.toml", "Cargo.lock"] {
+    for input in ["src", "build.rs", "layout.ld", "Cargo.toml", "Cargo.lock"] {
         println!("cargo::rerun-if-changed={}", root.join(input).display());
     }
     // The outer Cargo holds the lock on its own directories.

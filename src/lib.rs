@@ -34,4 +34,6 @@ mod abi;
 
 pub use abi::Polymalloc;
 #[doc(inline)]
-pub use report::{Kind, SizeStatistics, Statistics, size_statistics, statistics, strategy, write_profile, write_report};
+pub use report::{
+    Kind, SizeStatistics, Statistics, size_statistics, statistics, strategy, write_profile, write_report,
+};

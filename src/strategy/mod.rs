@@ -76,16 +76,14 @@ pub trait Strategy: Sync {
 
 /// The instance that serves the process heap. Those not chosen are zeros that nothing touches.
 pub fn for_process(kind: StrategyKind) -> &'static dyn Strategy {
-    macro_rules! the {
-        ($strategy:ty) => {{
-            static INSTANCE: $strategy = <$strategy>::new();
-            &INSTANCE
-        }};
-    }
+    static BUCKET: Bucket = Bucket::new();
+    static BUDDY: BuddyHeap = BuddyHeap::new();
+    static SLAB: Slabs = Slabs::new();
+    static POOL: Pools = Pools::new();
     match kind {
-        StrategyKind::Bucket => the!(Bucket),
-        StrategyKind::Buddy => the!(BuddyHeap),
-        StrategyKind::Slab => the!(Slabs),
-        StrategyKind::Pool => the!(Pools),
+        StrategyKind::Bucket => &BUCKET,
+        StrategyKind::Buddy => &BUDDY,
+        StrategyKind::Slab => &SLAB,
+        StrategyKind::Pool => &POOL,
     }
 }
