@@ -14,8 +14,33 @@ struct Header {
     macros: Option<&'static str>,
 }
 
-const HEADERS: &[Header] =
-    &[Header { path: "polymalloc.h", sources: &["abi/polymalloc.rs", "report/statistics.rs"], macros: None }];
+/// The system's declarations must come before the macros, which would garble them.
+const FIRST_FIT_MACROS: &str = "#include <malloc.h>
+#include <stdlib.h>
+
+#define malloc(x) first_fit_malloc((x), __FILE__, __LINE__)
+#define free(x) first_fit_free((x), __FILE__, __LINE__)";
+
+const HEADERS: &[Header] = &[
+    Header { path: "polymalloc.h", sources: &["abi/polymalloc.rs", "report/statistics.rs"], macros: None },
+    Header { path: "polymalloc/bitmap_buddy.h", sources: &["abi/courses/bitmap_buddy.rs"], macros: None },
+    Header { path: "polymalloc/buckets.h", sources: &["abi/courses/buckets.rs"], macros: None },
+    Header {
+        path: "polymalloc/buddy_slab.h",
+        sources: &["abi/courses/buddy_slab.rs", "classic/buddy_slab.rs"],
+        macros: None,
+    },
+    Header {
+        path: "polymalloc/first_fit.h",
+        sources: &["abi/courses/first_fit.rs", "classic/first_fit.rs"],
+        macros: Some(FIRST_FIT_MACROS),
+    },
+    Header {
+        path: "polymalloc/pools.h",
+        sources: &["abi/courses/pools.rs", "classic/pools.rs"],
+        macros: None,
+    },
+];
 
 fn generate(root: &Path, header: &Header) -> String {
     let mut config = cbindgen::Config::from_file(root.join("cbindgen.toml")).unwrap();
@@ -35,9 +60,6 @@ fn headers_match_the_source() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR"));
     for header in HEADERS {
         let path = root.join("include").join(header.path);
-        if !root.join("src").join(header.sources[0]).exists() && !path.exists() {
-            continue;
-        }
         let generated = generate(root, header);
         let stored = fs::read_to_string(&path).unwrap_or_default();
         if stored != generated {

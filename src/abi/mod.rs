@@ -3,6 +3,8 @@
 #[cfg(all(feature = "c-abi", not(test)))]
 mod c;
 #[cfg(all(feature = "c-abi", not(test)))]
+mod courses;
+#[cfg(all(feature = "c-abi", not(test)))]
 mod cxx;
 mod global;
 #[cfg(all(feature = "c-abi", not(test)))]

@@ -7,9 +7,9 @@ use super::BadFree;
 use crate::structures::buddy::{Buddy, Node, Placement, Shape};
 
 /// Each block starts with its buddy's address.
-pub(crate) const HEADER: usize = 8;
+pub const HEADER: usize = 8;
 /// With more, the memory's size would not fit in an `int`.
-pub(crate) const MAX_LEVELS: u32 = 27;
+pub const MAX_LEVELS: u32 = 27;
 /// A tree of up to this many words is packed into the buffer, and worked on in a copy.
 const PACKED_WORDS: usize = 3;
 

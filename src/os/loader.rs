@@ -243,6 +243,11 @@ pub struct Definition {
 }
 
 impl Definition {
+    /// The first bytes of its code, which is in `object`.
+    pub fn first_word(self, object: &Object) -> Option<usize> {
+        object.word_at(self.address)
+    }
+
     /// Where its code starts.
     pub fn entry(self) -> usize {
         if !self.is_resolver {

@@ -18,6 +18,9 @@ pub mod residency;
 mod settled;
 pub mod syscall;
 pub mod thread;
+#[cfg(feature = "c-abi")]
+#[cfg_attr(test, allow(unused))]
+pub mod trampoline;
 pub mod unwind;
 
 // Rust's runtime refers to the unwinder. Taking it statically spares every program the loading of libgcc_s.
