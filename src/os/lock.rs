@@ -10,15 +10,12 @@ const HELD: u32 = 1;
 /// Held, and a thread may be asleep waiting.
 const WANTED: u32 = 2;
 
-/// A batch is moved in less time than two system calls take, so a waiter looks this often first.
-const SPINS: u32 = 100;
-
 pub struct RawLock(Word);
 
 impl RawLock {
     #[cold]
     fn wait(&self) {
-        for _ in 0..SPINS {
+        for _ in 0..futex::SPINS {
             futex::spin_loop();
             if self.0.load(Relaxed) == FREE && lock_api::RawMutex::try_lock(self) {
                 return;

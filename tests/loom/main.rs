@@ -1,0 +1,29 @@
+//! Model checks of the library's concurrent code: loom runs each test under many interleavings.
+//!
+//! Each module compiles a source file of the library, unchanged, as its `real`. In this crate the name
+//! `std` stands for the crate itself, which is the standard library with loom's atomics, and
+//! `os::futex` is a model of the kernel's.
+
+extern crate self as std;
+extern crate std as standard;
+
+mod atomic;
+mod deferred;
+mod execution;
+mod futex;
+mod gate;
+mod lock;
+mod pools;
+mod quota;
+
+use polymalloc::{arena, fault, structures};
+use standard::*;
+
+mod sync {
+    pub(crate) use crate::atomic;
+}
+
+mod os {
+    pub(crate) use crate::futex;
+    pub use polymalloc::os::*;
+}
