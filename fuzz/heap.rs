@@ -1,0 +1,33 @@
+//! Sequences of operations on the process heap, against the shadow model. The `POLYMALLOC_*` settings
+//! choose the strategy and the checks.
+
+#![no_main]
+
+#[path = "../tests/shadow/mod.rs"]
+mod shadow;
+
+use polymalloc::heap;
+use shadow::{Operation, Shadow};
+use std::{slice, thread};
+
+/// An operation that starts with this byte audits the heap, and hands the blocks to another thread.
+const HANDOVER: u8 = 0;
+
+libfuzzer_sys::fuzz_target!(|input: &[u8]| {
+    let mut model = Shadow::default();
+    for (turn, operations) in
+        input.as_chunks().0.split(|&[what, ..]: &Operation| what == HANDOVER).enumerate()
+    {
+        let mut work = || operations.iter().for_each(|&operation| model.apply(operation));
+        if turn % 2 == 0 {
+            work();
+        } else {
+            thread::scope(|scope| scope.spawn(work).join().unwrap());
+        }
+        shadow::audit(slice::from_ref(&model));
+    }
+    // The next input finds the heap as empty as it can be made.
+    drop(model);
+    heap::trim();
+    assert_eq!((heap::verify(), shadow::live_in_arena()), (Ok(()), 0));
+});
