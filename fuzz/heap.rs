@@ -11,13 +11,14 @@ use shadow::{Operation, Shadow};
 use std::{slice, thread};
 
 /// An operation that starts with this byte audits the heap, and hands the blocks to another thread.
-const HANDOVER: u8 = 0;
+const HANDOVER: u8 = 200;
+/// An audit takes as long as many operations.
+const MOST_TURNS: usize = 4;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let mut model = Shadow::default();
-    for (turn, operations) in
-        input.as_chunks().0.split(|&[what, ..]: &Operation| what == HANDOVER).enumerate()
-    {
+    let turns = input.as_chunks().0.splitn(MOST_TURNS, |&[what, ..]: &Operation| what == HANDOVER);
+    for (turn, operations) in turns.enumerate() {
         let mut work = || operations.iter().for_each(|&operation| model.apply(operation));
         if turn % 2 == 0 {
             work();

@@ -45,7 +45,6 @@ fn what_is_given_back_or_refused_by_the_kernel_is_not_counted() {
 }
 
 #[test]
-#[ignore = "fails while `take` counts a request before the kernel has answered"]
 fn a_request_that_the_kernel_refuses_is_no_peak() {
     check(2, || {
         let quota = limited_to(None);
