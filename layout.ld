@@ -16,7 +16,7 @@ SECTIONS {
     *(.text.calloc .text.__libc_calloc .text.realloc .text.__libc_realloc .text._Zn[wa]m* .text._Zd[la]Pv*)
   }
   .text.heap : {
-    *crtbegin*.o(.text)
+    *crtbegin*.o(.text) *libc_nonshared.a:*(.text)
     *(.text.*ARGV_INIT_ARRAY* .text.*3std4sync4once* .text.*4sync4once*futex* .text.*9once_lock*)
     *(.text._ZN4core3ops8function* .text.*polymalloc6report5watch*)
     *(.text.*polymalloc*CONSTRUCTOR* .text.*polymalloc*DESTRUCTOR* .text.*10polymalloc3abi*)
