@@ -9,12 +9,14 @@
 //! Three objects in four of the course's test have a page to themselves, and so cost an `mmap`, a fault
 //! and a `munmap`. That is what the `bucket` strategy improves on.
 
-use std::collections::HashMap;
+use std::borrow::Borrow;
+use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasherDefault, DefaultHasher};
+use std::mem::ManuallyDrop;
 
 use super::BadFree;
 use crate::os::Mapping;
-use crate::os::memory::PAGE;
+use crate::os::memory::{self, PAGE};
 use crate::structures::slab::Slab;
 
 const METADATA: usize = size_of::<Metadata>();
@@ -34,10 +36,23 @@ fn write_metadata(page: &Mapping, bucket_size: usize, free_bytes: usize) {
     unsafe { page.start().cast::<Metadata>().write(Metadata { bucket_size, free_bytes }) };
 }
 
-/// A page with one object: bucket 2048, bucket 4080, or the start of something larger.
-struct SolePage {
-    memory: Mapping,
-    object_at: usize,
+/// A page of bucket 2048 or 4080, which holds one object and is known by that object's address.
+///
+/// Most pages are these, so the record is one word: a larger one would show in the course's RSS.
+#[derive(PartialEq, Eq, Hash)]
+struct SolePage(usize);
+
+impl Borrow<usize> for SolePage {
+    fn borrow(&self) -> &usize {
+        &self.0
+    }
+}
+
+impl Drop for SolePage {
+    fn drop(&mut self) {
+        // SAFETY: the page is ours, and its only object has gone.
+        unsafe { memory::unmap(self.0 & !(PAGE - 1), PAGE) };
+    }
 }
 
 struct SharedPage {
@@ -57,13 +72,14 @@ fn bucket_of(bucket_size: usize) -> usize {
     (bucket_size / SMALLEST).ilog2() as usize
 }
 
-/// Pages by their address. A pointer is looked up before its page is read, since that may be unmapped.
-type Pages<T> = HashMap<usize, T, BuildHasherDefault<DefaultHasher>>;
+type Hasher = BuildHasherDefault<DefaultHasher>;
 
+/// Every page in use. A pointer is looked up here before its page is touched, since that may be unmapped.
 #[derive(Default)]
 pub struct Buckets {
-    sole: Pages<SolePage>,
-    shared: Pages<SharedPage>,
+    sole: HashSet<SolePage, Hasher>,
+    large: HashMap<usize, Mapping, Hasher>,
+    shared: HashMap<usize, SharedPage, Hasher>,
     /// For each bucket, the pages with room. Capacity is kept for all of them, so freeing never allocates.
     open: [Vec<usize>; SHARED_BUCKETS],
 }
@@ -73,18 +89,28 @@ impl Buckets {
         match size {
             0 => None,
             1..=1024 => self.allocate_shared(size.next_power_of_two().max(SMALLEST)),
-            1025..=2048 => self.allocate_sole(PAGE, 2048),
-            _ => self.allocate_sole(size.checked_add(METADATA)?.checked_next_multiple_of(PAGE)?, METADATA),
+            1025..=2048 => self.allocate_sole(2048),
+            2049..=4080 => self.allocate_sole(4080),
+            _ => self.allocate_large(size.checked_add(METADATA)?.checked_next_multiple_of(PAGE)?),
         }
     }
 
-    fn allocate_sole(&mut self, length: usize, object_at: usize) -> Option<*mut u8> {
+    fn allocate_sole(&mut self, bucket_size: usize) -> Option<*mut u8> {
         self.sole.try_reserve(1).ok()?;
-        let memory = Mapping::new(length)?;
-        let start = memory.start();
-        write_metadata(&memory, length - object_at, 0);
-        self.sole.insert(start.addr(), SolePage { memory, object_at });
-        Some(start.wrapping_add(object_at))
+        let page = ManuallyDrop::new(Mapping::new(PAGE)?);
+        write_metadata(&page, bucket_size, 0);
+        let object = page.start().wrapping_add(PAGE - bucket_size);
+        self.sole.insert(SolePage(object.addr()));
+        Some(object)
+    }
+
+    fn allocate_large(&mut self, length: usize) -> Option<*mut u8> {
+        self.large.try_reserve(1).ok()?;
+        let pages = Mapping::new(length)?;
+        let start = pages.start();
+        write_metadata(&pages, length - METADATA, 0);
+        self.large.insert(start.addr(), pages);
+        Some(start.wrapping_add(METADATA))
     }
 
     fn allocate_shared(&mut self, bucket_size: usize) -> Option<*mut u8> {
@@ -107,14 +133,14 @@ impl Buckets {
 
     pub fn free(&mut self, pointer: *mut u8) -> Result<(), BadFree> {
         let (start, offset) = (pointer.addr() & !(PAGE - 1), pointer.addr() % PAGE);
-        match self.sole.get(&start) {
-            Some(page) if page.memory.start().wrapping_add(page.object_at) != pointer => {
-                return Err(BadFree::NotAllocated);
-            }
-            Some(_) => drop(self.sole.remove(&start)),
-            None => self.free_shared(start, offset)?,
+        if self.sole.remove(&pointer.addr()) || offset == METADATA && self.large.remove(&start).is_some() {
+            return Ok(());
         }
-        Ok(())
+        let is_sole = |object_at| self.sole.contains(&(start + object_at));
+        if is_sole(METADATA) || is_sole(2048) || self.large.contains_key(&start) {
+            return Err(BadFree::NotAllocated);
+        }
+        self.free_shared(start, offset)
     }
 
     fn free_shared(&mut self, start: usize, offset: usize) -> Result<(), BadFree> {
