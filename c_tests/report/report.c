@@ -29,6 +29,7 @@ TEST(the_report_maps_the_peak_and_the_end) {
     CHECK_WITHIN(figure("r.json", ".peak.totals.in_use"), 124 * MIB, 10);
     CHECK_WITHIN(figure("r.json", ".peak.totals.footprint"), figure("r.json", ".last.totals.peak"), 10);
     CHECK_WITHIN(figure("r.json", "[.peak.arena.runs[] | select(.[3] == 1008 or .[3] == 1024) | .[4]] | add"), 30 * MIB, 10);
+    CHECK_WITHIN(figure("r.json", ".peak.resident.heap"), 124 * MIB, 10);
     CHECK_WITHIN(figure("r.json", ".last.totals.in_use"), 2 * MIB, 10);
 }
 
@@ -174,4 +175,21 @@ TEST(a_report_is_consistent_while_threads_allocate) {
     enter_scratch();
     check_clean(spawn("exit_among_threads", "POLYMALLOC_REPORT=r.json"));
     check_report("r.json");
+}
+
+static void exit_from_handler(int number) { exit(number == SIGALRM ? 7 : 1); }
+
+/* Nearly all of its time is spent holding the heap. */
+HELPER(exit_while_surveying) {
+    chain_up_to(1000, 50 * MIB);
+    signal(SIGALRM, exit_from_handler);
+    ualarm(20000, 0);
+    for (;;) mallinfo2();
+}
+
+TEST(exit_from_a_signal_handler_does_not_hang) {
+    enter_scratch();
+    struct ending ending = spawn("exit_while_surveying", "POLYMALLOC_REPORT=r.json");
+    CHECK(ending.status == W_EXITCODE(7, 0));
+    if (access("r.json", F_OK) != 0) CHECK_HAS(ending.output, "a signal handler called exit");
 }

@@ -145,20 +145,20 @@ fn a_reports_strings_stay_text() {
 
 #[test]
 fn buddies_are_drawn_side_by_side_to_scale_and_filled() {
-    // Eight squares of 64 KiB, in two rows. The first is split in two, and its second half again.
+    // Four rows of eight squares of 64 KiB. The first is split in two, and its second half again.
     let runs = json!([
         [0, 32 * KIB, "span", 16, 8 * KIB, 0, 1],
         [32 * KIB, 16 * KIB, "span", 4096, 16 * KIB, 0, 1],
         [48 * KIB, 16 * KIB, "free", 0, 0, 0, 1],
-        [64 * KIB, 448 * KIB, "large", 448 * KIB, 448 * KIB, 0, 1],
+        [64 * KIB, 1984 * KIB, "large", 1984 * KIB, 1984 * KIB, 0, 1],
     ]);
     let report = edited([("/strategy", json!("buddy")), ("/peak/arena/runs", runs)]);
     let question = "
-        const spots = [[0.06, 0.36], [0.06, 0.39], [0.19, 0.12], [0.19, 0.37], [0.9, 0.9]];
+        const spots = [[0.03, 0.175], [0.03, 0.195], [0.095, 0.06], [0.095, 0.185], [0.9, 0.9]];
         return { tips: spots.map((spot) => pointAt(...spot)), pixels: spots.map((spot) => pixelAt(...spot)) };";
     let Some(page) = ask(&report, question) else { return };
     let expected =
-        ["Blocks of 16 B", "512 blocks in use or cached, 25% full", "Blocks of 4 KiB", "Free", "448 KiB"];
+        ["Blocks of 16 B", "512 blocks in use or cached, 25% full", "Blocks of 4 KiB", "Free", "1.94 MiB"];
     for (index, part) in expected.into_iter().enumerate() {
         assert!(has(&page["tips"][index], part), "{part}: {page}");
     }

@@ -35,13 +35,13 @@ function inRows(total, zoom) {
 // Square tiles, each halved left from right and then top from bottom, again and again. An aligned
 // power of two is then one rectangle, and its buddy lies beside it.
 function inHalves(total, zoom) {
-  const side = 256;
+  const side = 128;
   const across = WIDTH / side;
-  const unzoomed = powerOfTwoAbove(total / (2 * across));
+  const unzoomed = powerOfTwoAbove(total / (4 * across));
   const tileBytes = unzoomed / zoom;
   return {
     height: Math.ceil(total / tileBytes / across) * side,
-    caption: `Each quarter of the width is a square of ${bytes(tileBytes)}, halved again and again, so buddies lie side by side.`,
+    caption: `Squares of ${bytes(tileBytes)}, ${across} to a row, are halved again and again, so buddies lie side by side.`,
     *rectangles(offset, length) {
       for (const end = offset + length; offset < end; ) {
         const tile = Math.floor(offset / tileBytes);
