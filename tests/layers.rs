@@ -5,7 +5,9 @@ use std::path::{Path, PathBuf};
 
 /// The modules that `lib.rs` declares, in its order.
 fn layers(src: &Path) -> Vec<String> {
-    let name = |line: &str| Some(line.trim_start_matches("pub ").strip_prefix("mod ")?.strip_suffix(';')?.to_owned());
+    let name = |line: &str| {
+        Some(line.trim_start_matches("pub ").strip_prefix("mod ")?.strip_suffix(';')?.to_owned())
+    };
     fs::read_to_string(src.join("lib.rs")).unwrap().lines().filter_map(name).collect()
 }
 

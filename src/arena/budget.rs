@@ -51,6 +51,12 @@ impl Budget {
         idle > FLOOR
     }
 
+    /// Whether memory has gone back lately that has not been wanted since.
+    #[inline]
+    pub fn has_given_back(&self) -> bool {
+        self.given_back > 0
+    }
+
     /// Notes a claim of `len` bytes, of which `fresh` must be faulted in.
     #[inline]
     pub fn claimed(

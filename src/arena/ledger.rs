@@ -13,9 +13,11 @@ struct Word {
     free: u64,
     dirty: u64,
     mapped: u64,
+    /// Whether some were given back while others stayed, and none has been claimed since.
+    holed: bool,
 }
 
-// SAFETY: three integers.
+// SAFETY: three integers and a flag.
 unsafe impl Zeroable for Word {}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -115,6 +117,7 @@ impl Ledger {
         self.update(pages, |word, bits| {
             count += (word.dirty & bits).count_ones() as usize;
             word.dirty &= !bits;
+            word.holed = false;
         });
         self.idle -= count;
         count
@@ -124,6 +127,21 @@ impl Ledger {
     pub fn set_mapped(&mut self, pages: Range<usize>, mapped: bool) {
         self.unmapped = if mapped { self.unmapped - pages.len() } else { self.unmapped + pages.len() };
         self.update(pages, |word, bits| word.mapped ^= bits);
+    }
+
+    /// If some of `pages` were given back while others stayed, counts the clean ones; but only once.
+    pub fn take_holes(&mut self, pages: Range<usize>) -> usize {
+        let (mut holed, mut dirty) = (false, 0);
+        self.update(pages.clone(), |word, bits| {
+            holed |= std::mem::take(&mut word.holed);
+            dirty += (word.dirty & bits).count_ones() as usize;
+        });
+        if holed { pages.len() - dirty } else { 0 }
+    }
+
+    /// Notes that `page` was given back while others in its huge page stayed.
+    pub fn set_holed(&mut self, page: usize) {
+        self.words[page / 64].holed = true;
     }
 
     /// The highest idle page below `end`.

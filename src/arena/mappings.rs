@@ -133,22 +133,24 @@ impl Mappings {
         self.forking.store(process::id(), Release);
     }
 
-    /// Called in the parent and in the child.
-    pub fn after_fork(&self) {
-        drop(self.lock());
+    pub fn after_fork_in_parent(&self) {
         self.forking.store(0, Release);
     }
 
-    /// In a new child, another library's handler may get here before [`Self::after_fork`] does.
-    fn lock(&self) -> impl Drop {
-        let parent = self.forking.load(Relaxed);
-        if parent != 0
-            && parent != process::id()
-            && self.forking.swap(0, Relaxed) != 0
-            && self.lock.is_locked()
-        {
+    /// # Safety
+    /// The caller is the only thread of a new child.
+    pub unsafe fn after_fork_in_child(&self) {
+        if self.forking.swap(0, Relaxed) != 0 && self.lock.is_locked() {
             // SAFETY: the holder did not come along, and left the table whole.
             unsafe { self.lock.force_unlock() };
+        }
+    }
+
+    fn lock(&self) -> impl Drop {
+        let parent = self.forking.load(Relaxed);
+        if parent != 0 && parent != process::id() {
+            // SAFETY: this is a new child, in a handler that runs before ours.
+            unsafe { self.after_fork_in_child() };
         }
         self.lock.lock()
     }

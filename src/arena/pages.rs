@@ -89,8 +89,22 @@ impl Pages {
         let (len, fresh) = (pages.len() * PAGE, clean * PAGE);
         self.in_use += len;
         self.budget.claimed(len, fresh, self.in_use, self.ledger.idle() * PAGE, now_ms);
-        self.follow_trend(fresh as isize);
+        if fresh > 0 {
+            self.fault_in(pages.clone(), fresh);
+        }
         Some(self.addresses(if self.options.poison { &pages } else { &dirty }))
+    }
+
+    /// Prepares for the first touch of `fresh` bytes among `pages`.
+    fn fault_in(&mut self, pages: Range<usize>, fresh: usize) {
+        let regrowing = self.budget.has_given_back();
+        self.follow_trend(if regrowing { 8 * fresh } else { fresh } as isize);
+        // A huge page that was given back in part would come back 4 KiB at a time, at thrice the cost.
+        let first = pages.start / PER_HUGE_PAGE * PER_HUGE_PAGE;
+        if regrowing && self.huge && self.ledger.take_holes(first..first + PER_HUGE_PAGE) >= PER_HUGE_PAGE / 2
+        {
+            memory::make_huge(self.space.base() + first * PAGE);
+        }
     }
 
     #[inline]
@@ -183,7 +197,12 @@ impl Pages {
         }
         // SAFETY: the ledger says that the pages are free, and we hold its lock.
         if unsafe { self.space.discard(bytes(&pages)) } {
-            let len = self.ledger.cleaned(pages) * PAGE;
+            let len = self.ledger.cleaned(pages.clone()) * PAGE;
+            for (edge, page) in [(pages.start, pages.start), (pages.end, pages.end - 1)] {
+                if edge % PER_HUGE_PAGE != 0 {
+                    self.ledger.set_holed(page);
+                }
+            }
             self.given_back += len;
             self.follow_trend(-(len as isize));
         } else if self.options.poison {

@@ -210,16 +210,17 @@ impl Owned {
         }
     }
 
-    /// Puts up to `count` blocks on an empty stack.
+    /// Puts up to `count` blocks on an empty stack, and returns how many.
     #[inline]
-    pub fn fill(self, pass: &Pass, bin: Bin, count: usize) {
+    pub fn fill(self, pass: &Pass, bin: Bin, count: usize) -> usize {
         let stack = self.0.stack(bin);
         let array = self.array(pass, stack, count.min(stack.capacity()));
         let count = lifecycle::heap().strategy.refill(&ARENA, bin, array);
         if count < array.len() {
-            array.rotate_right(count);
+            array.copy_within(array.len() - count.., 0);
         }
         stack.top.store(stack.bottom.load(Relaxed) + count as u32, Relaxed);
+        count
     }
 
     /// Returns every block to the strategy. Any thread may do this to a cache that has no owner.

@@ -10,6 +10,7 @@
 //! find no bin and no page map, and go to the slow paths, which come here.
 
 use super::blocks::{self, Request};
+use super::cache::Owned;
 use super::gate::{Gate, Pass};
 use super::identify::{self, Block, Kind};
 use super::{ARENA, MIN_ALIGN, deferred, lifecycle, observer, resizing, survey, threads};
@@ -115,13 +116,12 @@ impl Fenced {
 
 /// Getting a cache may allocate, so it comes first: passes must not nest.
 #[inline]
-fn enter() -> Option<Pass<'static>> {
-    threads::cache_to_allocate();
+fn enter(_: Option<Owned>) -> Option<Pass<'static>> {
     BUSY.enter(thread::id())
 }
 
 pub fn allocate(request: Request) -> Option<usize> {
-    let _pass = enter();
+    let _pass = enter(threads::cache_to_allocate());
     fence_new(request, request.size)
 }
 
@@ -154,7 +154,7 @@ fn obtain(request: Request) -> Option<usize> {
 /// # Safety
 /// Nobody uses the block again.
 pub unsafe fn free(pointer: usize, call: Call) {
-    let _pass = enter();
+    let _pass = enter(threads::cache_to_free());
     // SAFETY: the caller gives the block up.
     unsafe { retire(Fenced::of(pointer, call)) };
 }
@@ -192,7 +192,7 @@ fn leave_quarantine(start: usize, call: Call) {
 /// # Safety
 /// On success the block is used only through the address returned.
 pub unsafe fn resize(pointer: usize, size: usize) -> Option<usize> {
-    let _pass = enter();
+    let _pass = enter(threads::cache_to_allocate());
     let old = Fenced::of(pointer, Call::Realloc);
     let room = old.block.end() - pointer - 1;
     // SAFETY: the block is the caller's, and both blocks hold the bytes that are copied.

@@ -85,9 +85,9 @@ static DESTRUCTOR: extern "C" fn() = {
 };
 
 /// A process with one thread leaves the gate alone: there is nobody to wait for, and if a signal handler
-/// forks, the thread may be inside.
+/// forks, the thread may be inside. So may one that a fault is stopping.
 extern "C" fn before_fork() {
-    if !process::is_single_threaded() {
+    if !process::is_single_threaded() && !fault::is_stopping() {
         GATE.close_for_fork(thread::id());
         ARENA.mappings().before_fork();
         CLOSED_FOR_FORK.store(true, Relaxed);
@@ -96,7 +96,7 @@ extern "C" fn before_fork() {
 
 extern "C" fn after_fork_in_parent() {
     if CLOSED_FOR_FORK.swap(false, Relaxed) {
-        ARENA.mappings().after_fork();
+        ARENA.mappings().after_fork_in_parent();
         GATE.open();
         deferred::drain();
     }
@@ -104,7 +104,8 @@ extern "C" fn after_fork_in_parent() {
 
 extern "C" fn after_fork_in_child() {
     if CLOSED_FOR_FORK.swap(false, Relaxed) {
-        ARENA.mappings().after_fork();
+        // SAFETY: this is the child's handler.
+        unsafe { ARENA.mappings().after_fork_in_child() };
         threads::after_fork();
         GATE.reset();
         if heap().full_checks {

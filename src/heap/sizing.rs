@@ -26,6 +26,8 @@ const SHARE_OF_LIMIT: usize = 512;
 const FIRST_BYTES: usize = MOST_AT_FIRST * 16;
 const FEWEST_BLOCKS: usize = 2;
 
+/// A flush that frees less than this says nothing about how much the cache keeps resident.
+const PINNED: usize = 64 << 10;
 /// A thread is *draining* once it has freed this much, from all over the heap, while hardly anything
 /// was allocated by anyone. Then it keeps no blocks at all.
 const DRAINING: usize = 4 << 20;
@@ -44,7 +46,7 @@ struct Bound {
 
 impl Bound {
     /// Enough to spread the cost of a lock.
-    const BATCH: Self = Self { blocks: 256, bytes: 64 << 10 };
+    const BATCH: Self = Self { blocks: 256, bytes: 16 << 10 };
     /// For a bin that frees many blocks and then wants them again: enough to hold them.
     const CYCLE: Self = Self { blocks: 8192, bytes: 256 << 10 };
 
@@ -93,9 +95,14 @@ impl History {
 pub fn refill(pass: &Pass, cache: Owned, bin: Bin) {
     let (history, size) = (cache.history(), lifecycle::heap().strategy.block_size(bin));
     let cycles = history.overflowed[usize::from(bin)].replace(0) > 0;
-    grow(pass, cache, bin, size, if cycles { Bound::CYCLE } else { Bound::BATCH });
-    let count = cache.capacity(bin).min(Bound::BATCH.capacity(size)) / 2;
-    cache.fill(pass, bin, count);
+    if cycles || cache.capacity(bin) == 0 {
+        grow(pass, cache, bin, size, Bound::CYCLE);
+    }
+    let wanted = cache.capacity(bin).min(Bound::BATCH.capacity(size)) / 2;
+    let count = cache.fill(pass, bin, wanted);
+    if count == wanted && !cycles {
+        grow(pass, cache, bin, size, Bound::BATCH);
+    }
     history.scattered.set(0);
     history.refilled.set(history.refilled.get() + count * size);
     if history.refilled.get() >= DEMAND_UNIT {
@@ -122,7 +129,7 @@ pub fn overflow(pass: &Pass, cache: Owned, bin: Bin) -> bool {
     let emptied = cache.flush(pass, bin, flushed);
     let overflowed = &history.overflowed[usize::from(bin)];
     overflowed.set(overflowed.get().saturating_add(flushed as u16));
-    if emptied >= Bound::BATCH.bytes && emptied > 4 * flushed * size {
+    if emptied >= PINNED && emptied > 4 * flushed * size {
         // Each of these blocks was the last in its span, so those still here keep far more memory
         // resident than they hold. That is how a burst ends when it is freed in no order.
         cache.set_capacity(pass, bin, (capacity / 4).max(FEWEST_BLOCKS));

@@ -51,7 +51,7 @@ pub trait Strategy: Sync {
     fn block_size(&self, bin: Bin) -> usize;
 
     /// Fills `out` from its end with marked blocks, so that a stack pops the best first. Returns how many,
-    /// which is fewer than asked only if there is no memory.
+    /// which is zero only if there is no memory.
     fn refill(&self, arena: &Arena, bin: Bin, out: &mut [usize]) -> usize;
 
     /// Takes blocks back, the one freed longest ago first. Returns the bytes of the spans that emptied.

@@ -11,6 +11,9 @@ use crate::fault::{Call, Fault};
 use crate::os::Lock;
 use crate::structures::slab::Slab;
 
+/// The new blocks that any refill may take.
+const FEW_NEW_BYTES: usize = 1024;
+
 /// Where a span's blocks lie.
 #[derive(Clone, Copy)]
 pub struct Blocks<'a> {
@@ -235,7 +238,12 @@ impl<T: Tracker> Shelf<T> {
             state.span_len = source.round(state.class.size() * state.class.capacity());
         }
         let (wanted, mut rest) = (out.len(), out);
-        while !rest.is_empty() && (state.first != 0 || Self::add_span(state, arena, source).is_some()) {
+        // New blocks make memory resident, so a shelf that has lent few is sparing with them.
+        let mut new_left = (state.account.lent / 8).max(state.class.index(FEW_NEW_BYTES)).max(1);
+        while !rest.is_empty()
+            && new_left > 0
+            && (state.first != 0 || Self::add_span(state, arena, source).is_some())
+        {
             let (mut notes, span, class) = (Notes::<T>::of(arena), state.first, state.class);
             let blocks = Blocks { start: notes.start(span), class: &class };
             let tracker = &mut notes.get(span).tracker;
@@ -243,7 +251,9 @@ impl<T: Tracker> Shelf<T> {
             let touched = tracker.touched();
             (rest, used) = rest.split_at_mut(rest.len().saturating_sub(touched - tracker.lent()));
             tracker.take_used(blocks, used);
-            (rest, new) = rest.split_at_mut(rest.len().saturating_sub(class.capacity() - touched));
+            (rest, new) =
+                rest.split_at_mut(rest.len().saturating_sub(new_left.min(class.capacity() - touched)));
+            new_left -= new.len();
             if !new.is_empty() {
                 tracker.take_new(new.len());
                 // SAFETY: these blocks of our span have never been lent.
