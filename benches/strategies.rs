@@ -31,12 +31,8 @@ impl Heap {
         self.strategy.bin_for(size, 16).expect("every strategy has a bin for this size")
     }
 
-    fn fill(&self, bin: Bin, mut blocks: &mut [usize]) {
-        while !blocks.is_empty() {
-            let count = self.strategy.refill(&self.arena, bin, blocks);
-            assert!(count > 0, "out of memory");
-            blocks = &mut blocks[count..];
-        }
+    fn fill(&self, bin: Bin, blocks: &mut [usize]) {
+        assert_eq!(self.strategy.refill(&self.arena, bin, blocks), blocks.len(), "out of memory");
     }
 
     fn allocate_large(&self, size: usize) -> Range<usize> {

@@ -19,11 +19,12 @@ fuzz-build: $(FUZZ_PACKAGE)/Cargo.lock
 
 fuzz: $(FUZZ_PACKAGE)/Cargo.lock
 	@$(CARGO) fuzz --version || { echo 'make fuzz needs: cargo install cargo-fuzz' >&2; exit 2; }
-	@mkdir -p $(FUZZ)/corpus/heap $(FUZZ)/corpus/settings
+	@mkdir -p $(FUZZ)/corpus/settings
 	$(FUZZ_RUN) settings $(FUZZ)/corpus/settings -- $(FUZZ_LIMITS) -max_len=100
 	@set -ex; for strategy in $(or $(STRATEGY),$(STRATEGIES)); do for check in frees full; do \
+		corpus=$(FUZZ)/corpus/$$strategy-$$check; mkdir -p $$corpus; \
 		POLYMALLOC_STRATEGY=$$strategy POLYMALLOC_CHECK=$$check \
-		$(FUZZ_RUN) heap $(FUZZ)/corpus/heap -- $(FUZZ_LIMITS) -max_len=1200 -len_control=0; \
+		$(FUZZ_RUN) heap $$corpus -- $(FUZZ_LIMITS) -max_len=1200 -len_control=0; \
 	done; done
 
 # In a directory of its own, or Cargo would replace the C libraries with ones that unwind.

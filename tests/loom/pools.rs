@@ -4,6 +4,7 @@
 
 #[path = "../../src/strategy/classes.rs"]
 mod classes;
+#[allow(unfulfilled_lint_expectations, reason = "nothing is exported from here")]
 #[path = "../../src/strategy/pool.rs"]
 mod real;
 #[path = "../../src/strategy/shelf.rs"]

@@ -147,11 +147,8 @@ impl Shadow {
             return;
         }
         // SAFETY: the block is ours.
-        let block = Block {
-            start: pointer as usize,
-            len: unsafe { heap::usable_size(pointer) },
-            tag: self.live.len(),
-        };
+        let len = unsafe { heap::usable_size(pointer) };
+        let block = Block { start: pointer as usize, len, tag: self.live.len() };
         assert!(
             block.len >= size && block.start.is_multiple_of(align.max(16)),
             "{block:x?}: {size} at {align}"
