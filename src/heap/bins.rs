@@ -20,6 +20,12 @@ pub fn fast(size: usize) -> Option<Bin> {
     (size <= MAX_SMALL).then(|| FAST[(size + MIN_ALIGN - 1) >> MIN_ALIGN.ilog2()].load(Relaxed))
 }
 
+/// As [`fast`], while the fast path is closed.
+#[inline(always)]
+pub fn watched(size: usize) -> Option<Bin> {
+    (size <= MAX_SMALL).then(|| WATCHED[(size + MIN_ALIGN - 1) >> MIN_ALIGN.ilog2()].load(Relaxed))
+}
+
 /// The bin for a request, or `None` if it makes a large block.
 #[inline]
 pub fn resolve(size: usize, align: usize) -> Option<Bin> {

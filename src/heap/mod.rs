@@ -49,7 +49,7 @@ pub fn allocate_zeroed(size: usize) -> *mut u8 {
     match from_cache(size) {
         // SAFETY: the block is ours, and at least this long.
         Some(block) => unsafe { blocks::zero_small(block, size) },
-        None => slow::allocate_with(size, MIN_ALIGN, true),
+        None => slow::allocate_zeroed(size),
     }
 }
 

@@ -4,6 +4,7 @@
 //! of its own accord, and the fast path need not look out for it.
 
 use super::blocks::{self, Request};
+use super::cache::{Cache, Owned};
 use super::{ARENA, bins, identify, lifecycle, threads};
 use crate::os::process;
 use std::sync::OnceLock;
@@ -30,6 +31,8 @@ const LONGEST_PERIOD: usize = 1 << 20;
 
 static OBSERVER: OnceLock<Observer> = OnceLock::new();
 static SAMPLING: AtomicBool = AtomicBool::new(false);
+/// The sizes that [`between_samples`] serves: none unless sampling is all that has closed the fast path.
+static COUNTED_BELOW: AtomicUsize = AtomicUsize::new(0);
 /// The bytes that all samples so far stand for.
 static SAMPLED: AtomicUsize = AtomicUsize::new(0);
 static NEXT_PEAK: AtomicUsize = AtomicUsize::new(0);
@@ -42,12 +45,31 @@ pub fn observe(observer: Observer) {
     if OBSERVER.set(observer).is_ok() && samples {
         SAMPLING.store(true, SeqCst);
         bins::close_fast_path();
+        if !lifecycle::heap().full_checks {
+            COUNTED_BELOW.store(SHORTEST_PERIOD / 2, Relaxed);
+        }
     }
 }
 
 #[inline]
 pub fn is_sampling() -> bool {
     SAMPLING.load(SeqCst)
+}
+
+/// The fast path with a countdown, for nearly all requests while sampling. It needs no stack frame.
+#[inline(always)]
+pub fn between_samples(size: usize) -> Option<usize> {
+    if size >= COUNTED_BELOW.load(Relaxed) {
+        return None;
+    }
+    let until = Owned::current()?.until_sample();
+    let left = until.get();
+    if left <= size {
+        return None;
+    }
+    let block = Cache::current().pop(bins::watched(size)?)?;
+    until.set(left - size);
+    Some(block)
 }
 
 /// Allocates a block, and reports on it.

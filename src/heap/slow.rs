@@ -11,12 +11,31 @@ use crate::os::process;
 #[cold]
 #[inline(never)]
 pub extern "C" fn allocate(size: usize) -> *mut u8 {
+    match observer::between_samples(size) {
+        Some(block) => block as *mut u8,
+        None => allocate_uncached(size),
+    }
+}
+
+#[cold]
+#[inline(never)]
+extern "C" fn allocate_uncached(size: usize) -> *mut u8 {
     // Most often a known bin has run empty.
     if let Some(block) = bins::fast(size).filter(|&bin| bin != 0).and_then(blocks::refill) {
         observer::note_growth();
         return block as *mut u8;
     }
     allocate_with(size, super::MIN_ALIGN, false)
+}
+
+#[cold]
+#[inline(never)]
+pub extern "C" fn allocate_zeroed(size: usize) -> *mut u8 {
+    match observer::between_samples(size) {
+        // SAFETY: the block is ours, and at least this long.
+        Some(block) => unsafe { blocks::zero_small(block, size) },
+        None => allocate_with(size, super::MIN_ALIGN, true),
+    }
 }
 
 #[inline(never)]
