@@ -83,13 +83,15 @@ impl<const WORDS: usize> Tracker for Bitmap<WORDS> {
         let word = if WORDS == 1 { 0 } else { blocks.class.index(freed[0] - blocks.start) / 64 };
         let start = blocks.address(word * 64);
         let len = (blocks.class.capacity() - word * 64).min(64) * blocks.class.size();
-        let (mut bits, mut count) = (0u64, 0);
-        while let Some(offset) =
-            freed.get(count).map(|block| block.wrapping_sub(start)).filter(|&offset| offset < len)
-        {
-            bits |= 1 << (blocks.class.index(offset) % 64);
-            count += 1;
-        }
+        let mut bits = 0u64;
+        let is_elsewhere = |block: &usize| {
+            let offset = block.wrapping_sub(start);
+            if offset < len {
+                bits |= 1 << (blocks.class.index(offset) % 64);
+            }
+            offset >= len
+        };
+        let count = freed.iter().position(is_elsewhere).unwrap_or(freed.len());
         let distinct = count == 1 || bits.count_ones() as usize == count;
         if !(distinct && self.slab.put_word(word, bits)) {
             return 0;
