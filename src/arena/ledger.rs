@@ -129,14 +129,11 @@ impl Ledger {
         self.update(pages, |word, bits| word.mapped ^= bits);
     }
 
-    /// If some of `pages` were given back while others stayed, counts the clean ones; but only once.
-    pub fn take_holes(&mut self, pages: Range<usize>) -> usize {
-        let (mut holed, mut dirty) = (false, 0);
-        self.update(pages.clone(), |word, bits| {
-            holed |= std::mem::take(&mut word.holed);
-            dirty += (word.dirty & bits).count_ones() as usize;
-        });
-        if holed { pages.len() - dirty } else { 0 }
+    /// Whether some of `pages` were given back while others stayed, since this was last asked.
+    pub fn take_holed(&mut self, pages: Range<usize>) -> bool {
+        let mut holed = false;
+        self.update(pages, |word, _| holed |= std::mem::take(&mut word.holed));
+        holed
     }
 
     /// Notes that `page` was given back while others in its huge page stayed.

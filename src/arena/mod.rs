@@ -99,7 +99,7 @@ impl Arena {
         self.quota.set_limit(options.limit);
         let mut pages = self.pages.0.lock();
         pages.space.configure(geometry, size_of::<Entry>());
-        pages.options = options;
+        (pages.options, pages.huge_after) = (options, geometry.huge_after);
     }
 
     #[inline(always)]

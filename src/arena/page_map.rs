@@ -63,8 +63,8 @@ impl Class {
 /// What a granule holds. All zero means that no block starts in it.
 #[repr(C, align(16))]
 pub struct Entry {
-    /// The low half of the address of the span.
-    start: AtomicU32,
+    /// What turns an address into its offset in the span, when added to its low half.
+    to_offset: AtomicU32,
     /// In a span, [`Class::magic`]. For a large block, its length in granules.
     magic: AtomicU32,
     /// The product of the first block that has never been handed out; zero if this is no span.
@@ -78,8 +78,8 @@ impl Entry {
     #[inline(always)]
     pub fn starts_small_block(&self, address: usize) -> bool {
         // SAFETY: only `limit` changes while the granule has a block that is lent.
-        let (start, magic) = unsafe { (self.start.settled(), self.magic.settled()) };
-        (address as u32).wrapping_sub(start).wrapping_mul(magic) < self.limit.load(Relaxed)
+        let (to_offset, magic) = unsafe { (self.to_offset.settled(), self.magic.settled()) };
+        (address as u32).wrapping_add(to_offset).wrapping_mul(magic) < self.limit.load(Relaxed)
     }
 
     #[inline(always)]
@@ -97,11 +97,11 @@ impl Entry {
     /// The start of the span, given an address in this granule.
     #[inline(always)]
     pub fn span_start(&self, address: usize) -> usize {
-        address - (address as u32).wrapping_sub(self.start.load(Relaxed)) as usize
+        address - (address as u32).wrapping_add(self.to_offset.load(Relaxed)) as usize
     }
 
     fn set(&self, start: usize, magic: u32, limit: u32, bin: Bin, size: u32) {
-        self.start.store(start as u32, Relaxed);
+        self.to_offset.store((start as u32).wrapping_neg(), Relaxed);
         self.magic.store(magic, Relaxed);
         self.limit.store(limit, Relaxed);
         self.bin.store(bin, Relaxed);

@@ -13,10 +13,9 @@ use crate::os::process::now_ms;
 use std::ops::Range;
 
 const PER_HUGE_PAGE: usize = HUGE_PAGE / PAGE;
-/// Huge pages are asked for once the heap has grown by this much, and no longer once it has shrunk by
-/// twice this. Without the first a small program would pay for 2 MiB that it never uses; without the
-/// second the kernel would slowly fill in again what we gave back.
-const HUGE_STAGE: isize = 4 << 20;
+/// Huge pages are no longer asked for once the heap has shrunk by this much, or the kernel would slowly
+/// fill in again what we gave back.
+const SHRUNK: isize = 8 << 20;
 
 pub struct Pages {
     pub(super) space: Space,
@@ -26,7 +25,9 @@ pub struct Pages {
     in_use: usize,
     /// All the bytes that have ever gone back.
     pub(super) given_back: usize,
+    pub(super) huge_after: usize,
     huge: bool,
+    start_is_huge: bool,
     /// Bytes faulted in less bytes given back, since `huge` last changed.
     trend: isize,
 }
@@ -45,7 +46,9 @@ impl Pages {
             options: Options::DEFAULT,
             in_use: 0,
             given_back: 0,
+            huge_after: 0,
             huge: false,
+            start_is_huge: false,
             trend: 0,
         }
     }
@@ -97,13 +100,24 @@ impl Pages {
 
     /// Prepares for the first touch of `fresh` bytes among `pages`.
     fn fault_in(&mut self, pages: Range<usize>, fresh: usize) {
-        let regrowing = self.budget.has_given_back();
-        self.follow_trend(if regrowing { 8 * fresh } else { fresh } as isize);
-        // A huge page that was given back in part would come back 4 KiB at a time, at thrice the cost.
-        let first = pages.start / PER_HUGE_PAGE * PER_HUGE_PAGE;
-        if regrowing && self.huge && self.ledger.take_holes(first..first + PER_HUGE_PAGE) >= PER_HUGE_PAGE / 2
-        {
-            memory::make_huge(self.space.base() + first * PAGE);
+        self.follow_trend(if self.budget.has_given_back() { 8 * fresh } else { fresh } as isize);
+        if !self.huge {
+            return;
+        }
+        // A huge page that was given back in part would return 4 KiB at a time, and stay in pieces.
+        for page in [pages.start, pages.end - 1] {
+            self.mend(page / PER_HUGE_PAGE);
+        }
+        // The start of the heap has small pages too, and often holds what a program uses most.
+        if !self.start_is_huge && self.in_use > 4 * self.huge_after {
+            self.start_is_huge = true;
+            memory::make_huge(self.space.base(), self.huge_after + HUGE_PAGE);
+        }
+    }
+
+    fn mend(&mut self, huge_page: usize) {
+        if self.ledger.take_holed(huge_page * PER_HUGE_PAGE..(huge_page + 1) * PER_HUGE_PAGE) {
+            memory::make_huge(self.space.base() + huge_page * HUGE_PAGE, HUGE_PAGE);
         }
     }
 
@@ -216,7 +230,7 @@ impl Pages {
     #[inline]
     fn follow_trend(&mut self, change: isize) {
         self.trend = if self.huge { (self.trend + change).min(0) } else { (self.trend + change).max(0) };
-        if self.trend > HUGE_STAGE && !self.options.never_huge || self.trend < -2 * HUGE_STAGE {
+        if self.trend > self.huge_after as isize && !self.options.never_huge || self.trend < -SHRUNK {
             (self.huge, self.trend) = (!self.huge, 0);
             memory::advise_huge(self.space.base(), self.space.len(), self.huge);
         }

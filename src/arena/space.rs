@@ -21,13 +21,16 @@ const TABLE_ROOM: usize = WINDOW / 16;
 /// The alignment of the heap's first byte, and so the largest that an offset can vouch for.
 pub const BASE_ALIGN: usize = 32 << 20;
 
-/// How the tables are indexed and how wide they are. The strategy chooses.
+/// What a strategy chooses about its arena.
 #[derive(Clone, Copy, Debug)]
 pub struct Geometry {
     /// Each table has an element for every `1 << granule_shift` bytes of heap.
     pub granule_shift: u32,
     /// The size of the strategy's own record of a granule.
     pub note_bytes: usize,
+    /// Huge pages are asked for once the heap has grown by this much. Any sooner, and a small program
+    /// would pay for memory that it never touches.
+    pub huge_after: usize,
 }
 
 /// An array beside the heap, mapped as far as the heap reaches.

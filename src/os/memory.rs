@@ -102,10 +102,10 @@ pub fn discard_zeros(words: &mut [u64]) {
 #[repr(C, align(4096))]
 struct Page([u64; PAGE / 8]);
 
-/// Asks the kernel (6.1 and later) to replace the small pages at `address` with a huge one now.
-pub fn make_huge(address: usize) {
+/// Asks the kernel (6.1 and later) to replace the small pages at `address` with huge ones now.
+pub fn make_huge(address: usize, len: usize) {
     // SAFETY: this changes no contents.
-    let _ = unsafe { syscall(libc::SYS_madvise, [address, HUGE_PAGE, libc::MADV_COLLAPSE as usize]) };
+    let _ = unsafe { syscall(libc::SYS_madvise, [address, len, libc::MADV_COLLAPSE as usize]) };
 }
 
 /// Asks the kernel to back a range with huge pages, or not to. It is free to ignore that.

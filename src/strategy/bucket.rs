@@ -33,7 +33,11 @@ impl Bucket {
 
 impl Strategy for Bucket {
     fn geometry(&self) -> Geometry {
-        Geometry { granule_shift: PAGE.ilog2(), note_bytes: size_of::<Note<FreeBlocks>>() }
+        Geometry {
+            granule_shift: PAGE.ilog2(),
+            note_bytes: size_of::<Note<FreeBlocks>>(),
+            huge_after: 4 << 20,
+        }
     }
 
     /// The class of a multiple of a power of two is itself such a multiple, so alignment comes free.

@@ -49,7 +49,7 @@ impl BuddyHeap {
 
 impl Strategy for BuddyHeap {
     fn geometry(&self) -> Geometry {
-        Geometry { granule_shift: GRANULE_ORDER, note_bytes: 0 }
+        Geometry { granule_shift: GRANULE_ORDER, note_bytes: 0, huge_after: 4 << 20 }
     }
 
     fn source(&self) -> &dyn Source {

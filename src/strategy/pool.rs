@@ -52,7 +52,7 @@ impl Pools {
 
 impl Strategy for Pools {
     fn geometry(&self) -> Geometry {
-        Geometry { granule_shift: PAGE.ilog2(), note_bytes: size_of::<Note<Buffers>>() }
+        Geometry { granule_shift: PAGE.ilog2(), note_bytes: size_of::<Note<Buffers>>(), huge_after: 4 << 20 }
     }
 
     fn bin_for(&self, size: usize, align: usize) -> Option<Bin> {

@@ -34,7 +34,12 @@ impl Slabs {
 
 impl Strategy for Slabs {
     fn geometry(&self) -> Geometry {
-        Geometry { granule_shift: GRANULE_ORDER, note_bytes: size_of::<Note<Bitmap<1>>>() }
+        // Many sizes have only one slab, most of which is never touched.
+        Geometry {
+            granule_shift: GRANULE_ORDER,
+            note_bytes: size_of::<Note<Bitmap<1>>>(),
+            huge_after: 16 << 20,
+        }
     }
 
     /// A slab starts on a multiple of a power of two above its length, so alignment comes free.
