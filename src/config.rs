@@ -132,7 +132,7 @@ pub fn parse_size(text: &[u8]) -> Option<usize> {
     let shift = match unit.trim_ascii() {
         [] | [b'b' | b'B'] => 0,
         [prefix, rest @ ..]
-            if matches!(rest, [] | [b'b' | b'B'] | [b'i' | b'I'] | [b'i' | b'I', b'b' | b'B']) =>
+            if ["", "b", "i", "ib"].iter().any(|suffix| rest.eq_ignore_ascii_case(suffix.as_bytes())) =>
         {
             10 + 10 * b"KMGT".iter().position(|&known| known == prefix.to_ascii_uppercase())?
         }

@@ -187,7 +187,9 @@ impl PageMap {
         }
         // SAFETY: `cover` announces entries once they are mapped, never at null, and they stay there.
         unsafe {
-            let entry = (self.entries.settled() as *const Entry).add(offset >> self.granule_shift.settled());
+            let entry = (self.entries.settled()
+                + (offset >> self.granule_shift.settled()) * size_of::<Entry>())
+                as *const Entry;
             std::hint::assert_unchecked(!entry.is_null());
             Some(&*entry)
         }
@@ -207,9 +209,11 @@ impl PageMap {
         for entry in
             self.entries(start + blocks.start * class.size()..start + (blocks.end - 1) * class.size() + 1)
         {
-            match entry.limit.load(Relaxed) {
-                0 => entry.set(start, class.magic, limit, class.bin, class.size),
-                _ => entry.limit.store(limit, Relaxed),
+            // Not reading a new span's entry spares a page of the map its second fault.
+            if blocks.start == 0 || entry.limit.load(Relaxed) == 0 {
+                entry.set(start, class.magic, limit, class.bin, class.size);
+            } else {
+                entry.limit.store(limit, Relaxed);
             }
         }
     }

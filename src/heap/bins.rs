@@ -57,6 +57,11 @@ fn resolve_usual(size: usize) -> Option<Bin> {
     Some(bin)
 }
 
+/// Writes the table's first page, which would fault twice if it were read first.
+pub fn prepare() {
+    FAST[0].store(0, Relaxed);
+}
+
 /// Sends every request to the slow path, once sampling has been turned on.
 pub fn close_fast_path() {
     FAST.iter().filter(|entry| entry.load(SeqCst) != 0).for_each(|entry| entry.store(0, Relaxed));

@@ -106,16 +106,25 @@ impl Cache {
     /// Hands out the block that was freed last.
     #[inline(always)]
     pub fn pop(self, bin: Bin) -> Option<usize> {
+        self.pop_aligned(bin, 1)
+    }
+
+    /// As [`Self::pop`], if that block lies at a multiple of `align`.
+    #[inline(always)]
+    pub fn pop_aligned(self, bin: Bin, align: usize) -> Option<usize> {
         let stack = self.stack(bin);
         // SAFETY: only this thread writes its stacks.
         let (top, bottom) = unsafe { (stack.top.settled(), stack.bottom.settled()) };
         if top == bottom {
             return None;
         }
-        stack.top.store(top - 1, Relaxed);
         // SAFETY: below the top of a stack lie free blocks.
         unsafe {
             let block = self.word(top - 1).load(Relaxed);
+            if block & (align - 1) != 0 {
+                return None;
+            }
+            stack.top.store(top - 1, Relaxed);
             mark::erase(block);
             std::hint::assert_unchecked(block != 0);
             Some(block)
@@ -154,6 +163,10 @@ impl Owned {
         if many {
             memory::advise_huge(address, MAPPED_BYTES, false);
         }
+        // A page that is read before it is written faults twice.
+        Cache(address).header().tops[0].store(0, Relaxed);
+        // SAFETY: the header lies in the new mapping.
+        unsafe { Cache(address).header().array_words.as_ptr().write_volatile(0) };
         Some(Self(Cache(address)))
     }
 

@@ -107,7 +107,8 @@ impl Gate {
                 _ => break None,
             }
         };
-        self.waiting.fetch_sub(1, Relaxed);
+        // `reset` may have forgotten us, if an earlier handler started this thread in a new child.
+        let _ = self.waiting.fetch_update(Relaxed, Relaxed, |waiting| waiting.checked_sub(1));
         pass
     }
 

@@ -56,7 +56,15 @@ pub fn allocate_zeroed(size: usize) -> *mut u8 {
 /// As [`allocate`], at a multiple of `align`, which is a power of two.
 #[inline]
 pub fn allocate_aligned(size: usize, align: usize) -> *mut u8 {
-    if align <= MIN_ALIGN { allocate(size) } else { slow::allocate_with(size, align, false) }
+    if align <= MIN_ALIGN {
+        return allocate(size);
+    }
+    // The blocks for a multiple of the alignment nearly always have it.
+    let rounded = size.max(1).saturating_add(align - 1) & !(align - 1);
+    match bins::fast(rounded).and_then(|bin| Cache::current().pop_aligned(bin, align)) {
+        Some(block) => block as *mut u8,
+        None => slow::allocate_with(size, align, false),
+    }
 }
 
 /// As [`allocate_aligned`], and the bytes are zero.
