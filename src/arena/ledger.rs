@@ -13,11 +13,9 @@ struct Word {
     free: u64,
     dirty: u64,
     mapped: u64,
-    /// Whether some were given back while others stayed, and none has been claimed since.
-    holed: bool,
 }
 
-// SAFETY: three integers and a flag.
+// SAFETY: three integers.
 unsafe impl Zeroable for Word {}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -117,7 +115,6 @@ impl Ledger {
         self.update(pages, |word, bits| {
             count += (word.dirty & bits).count_ones() as usize;
             word.dirty &= !bits;
-            word.holed = false;
         });
         self.idle -= count;
         count
@@ -127,18 +124,6 @@ impl Ledger {
     pub fn set_mapped(&mut self, pages: Range<usize>, mapped: bool) {
         self.unmapped = if mapped { self.unmapped - pages.len() } else { self.unmapped + pages.len() };
         self.update(pages, |word, bits| word.mapped ^= bits);
-    }
-
-    /// Whether some of `pages` were given back while others stayed, since this was last asked.
-    pub fn take_holed(&mut self, pages: Range<usize>) -> bool {
-        let mut holed = false;
-        self.update(pages, |word, _| holed |= std::mem::take(&mut word.holed));
-        holed
-    }
-
-    /// Notes that `page` was given back while others in its huge page stayed.
-    pub fn set_holed(&mut self, page: usize) {
-        self.words[page / 64].holed = true;
     }
 
     /// The highest idle page below `end`.

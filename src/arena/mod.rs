@@ -1,6 +1,7 @@
 //! The memory under every strategy: its addresses, its page map, and what is resident.
 
 mod budget;
+mod huge;
 mod ledger;
 mod mappings;
 pub mod mark;
@@ -99,7 +100,10 @@ impl Arena {
         self.quota.set_limit(options.limit);
         let mut pages = self.pages.0.lock();
         pages.space.configure(geometry, size_of::<Entry>());
-        (pages.options, pages.huge_after) = (options, geometry.huge_after);
+        pages.options = options;
+        if !options.never_huge {
+            pages.huge.allow_after(geometry.huge_after);
+        }
     }
 
     #[inline(always)]

@@ -4,6 +4,7 @@
 //! releases those that fall wholly free, so every strategy gives memory back in the same way.
 
 use super::budget::Budget;
+use super::huge::HugePages;
 use super::ledger::{Ledger, PageState};
 use super::space::Space;
 use super::{Options, PAGE, mark};
@@ -13,9 +14,6 @@ use crate::os::process::now_ms;
 use std::ops::Range;
 
 const PER_HUGE_PAGE: usize = HUGE_PAGE / PAGE;
-/// Huge pages are no longer asked for once the heap has shrunk by this much, or the kernel would slowly
-/// fill in again what we gave back.
-const SHRUNK: isize = 8 << 20;
 
 pub struct Pages {
     pub(super) space: Space,
@@ -25,11 +23,7 @@ pub struct Pages {
     in_use: usize,
     /// All the bytes that have ever gone back.
     pub(super) given_back: usize,
-    pub(super) huge_after: usize,
-    huge: bool,
-    start_is_huge: bool,
-    /// Bytes faulted in less bytes given back, since `huge` last changed.
-    trend: isize,
+    pub(super) huge: HugePages,
 }
 
 /// Pages to offsets.
@@ -46,10 +40,7 @@ impl Pages {
             options: Options::DEFAULT,
             in_use: 0,
             given_back: 0,
-            huge_after: 0,
-            huge: false,
-            start_is_huge: false,
-            trend: 0,
+            huge: HugePages::NEVER,
         }
     }
 
@@ -72,9 +63,12 @@ impl Pages {
         align: usize,
         mut prepare: impl FnMut(usize) -> Option<()>,
     ) -> Option<Range<usize>> {
-        let offsets =
-            self.space.grow(len, align, |end| self.ledger.reserve(end / PAGE).and_then(|()| prepare(end)))?;
-        memory::advise_huge(self.space.base() + offsets.start, offsets.len(), self.huge);
+        let offsets = self.space.grow(len, align, |end| {
+            self.ledger.reserve(end / PAGE)?;
+            self.huge.reserve(end)?;
+            prepare(end)
+        })?;
+        self.huge.mapped(self.space.base(), offsets.clone());
         self.ledger.add(offsets.start / PAGE..offsets.end / PAGE);
         Some(offsets)
     }
@@ -93,32 +87,11 @@ impl Pages {
         self.in_use += len;
         self.budget.claimed(len, fresh, self.in_use, self.ledger.idle() * PAGE, now_ms);
         if fresh > 0 {
-            self.fault_in(pages.clone(), fresh);
+            // A heap that wants back what it has just given up is likely to want it all.
+            let growth = if self.budget.has_given_back() { 8 * fresh } else { fresh };
+            self.huge.claimed(self.space.base(), bytes(&pages), growth, self.in_use);
         }
         Some(self.addresses(if self.options.poison { &pages } else { &dirty }))
-    }
-
-    /// Prepares for the first touch of `fresh` bytes among `pages`.
-    fn fault_in(&mut self, pages: Range<usize>, fresh: usize) {
-        self.follow_trend(if self.budget.has_given_back() { 8 * fresh } else { fresh } as isize);
-        if !self.huge {
-            return;
-        }
-        // A huge page that was given back in part would return 4 KiB at a time, and stay in pieces.
-        for page in [pages.start, pages.end - 1] {
-            self.mend(page / PER_HUGE_PAGE);
-        }
-        // The start of the heap has small pages too, and often holds what a program uses most.
-        if !self.start_is_huge && self.in_use > 4 * self.huge_after {
-            self.start_is_huge = true;
-            memory::make_huge(self.space.base(), self.huge_after + HUGE_PAGE);
-        }
-    }
-
-    fn mend(&mut self, huge_page: usize) {
-        if self.ledger.take_holed(huge_page * PER_HUGE_PAGE..(huge_page + 1) * PER_HUGE_PAGE) {
-            memory::make_huge(self.space.base() + huge_page * HUGE_PAGE, HUGE_PAGE);
-        }
     }
 
     #[inline]
@@ -212,27 +185,13 @@ impl Pages {
         // SAFETY: the ledger says that the pages are free, and we hold its lock.
         if unsafe { self.space.discard(bytes(&pages)) } {
             let len = self.ledger.cleaned(pages.clone()) * PAGE;
-            for (edge, page) in [(pages.start, pages.start), (pages.end, pages.end - 1)] {
-                if edge % PER_HUGE_PAGE != 0 {
-                    self.ledger.set_holed(page);
-                }
-            }
             self.given_back += len;
-            self.follow_trend(-(len as isize));
+            self.huge.purged(self.space.base(), bytes(&pages), len);
         } else if self.options.poison {
             for (run, _) in self.ledger.runs(pages).filter(|(_, state)| *state == PageState::Idle) {
                 // SAFETY: the pages are free. The failed call may have zeroed some of them.
                 unsafe { mark::poison(self.addresses(&run)) };
             }
-        }
-    }
-
-    #[inline]
-    fn follow_trend(&mut self, change: isize) {
-        self.trend = if self.huge { (self.trend + change).min(0) } else { (self.trend + change).max(0) };
-        if self.trend > self.huge_after as isize && !self.options.never_huge || self.trend < -SHRUNK {
-            (self.huge, self.trend) = (!self.huge, 0);
-            memory::advise_huge(self.space.base(), self.space.len(), self.huge);
         }
     }
 
@@ -255,7 +214,7 @@ impl Pages {
             if self.ledger.state(first) == PageState::Unmapped {
                 let address = self.space.base() + first * PAGE;
                 memory::map_at(address, HUGE_PAGE).ok()?;
-                memory::advise_huge(address, HUGE_PAGE, self.huge);
+                self.huge.mapped(self.space.base(), first * PAGE..first * PAGE + HUGE_PAGE);
                 self.ledger.set_mapped(first..first + PER_HUGE_PAGE, true);
             }
         }
