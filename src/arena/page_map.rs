@@ -77,15 +77,14 @@ impl Entry {
     /// Whether `address`, in this granule, is the start of a small block that is live or has its mark.
     #[inline(always)]
     pub fn starts_small_block(&self, address: usize) -> bool {
-        // SAFETY: only `limit` changes while the granule has a block that is lent.
+        // SAFETY: only `limit` and `bin` change while the granule has a block that is lent.
         let (to_offset, magic) = unsafe { (self.to_offset.settled(), self.magic.settled()) };
         (address as u32).wrapping_add(to_offset).wrapping_mul(magic) < self.limit.load(Relaxed)
     }
 
     #[inline(always)]
     pub fn bin(&self) -> Bin {
-        // SAFETY: as in `starts_small_block`.
-        unsafe { self.bin.settled() }
+        self.bin.load(Relaxed)
     }
 
     #[inline(always)]
@@ -216,6 +215,13 @@ impl PageMap {
                 entry.limit.store(limit, Relaxed);
             }
         }
+    }
+
+    /// Gives a span another bin of the same size. A `free` that runs meanwhile may see either.
+    pub fn rename_span(&self, addresses: Range<usize>, bin: Bin) {
+        self.entries(addresses)
+            .filter(|entry| entry.bin() != 0)
+            .for_each(|entry| entry.bin.store(bin, Relaxed));
     }
 
     /// Announces a large block, or its new length. Only its first granule gets an entry.

@@ -1,29 +1,59 @@
-//! From a size to its bin, by a table that fills as the program asks.
+//! From a size to its bin, by tables that fill as the program asks.
 
 use super::{MIN_ALIGN, lifecycle, observer};
 use crate::arena::{Bin, PAGE};
-
-use crate::strategy::MAX_SMALL;
+use crate::os::thread;
+use crate::strategy::{HOMES, MAX_SMALL};
 use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 type Table = [AtomicU16; MAX_SMALL / MIN_ALIGN + 1];
 
-/// What the fast path reads. Bin 0 is always empty, so a blank entry sends a request to the slow path.
-/// All stay blank while every allocation must be checked or counted, which is why neither costs a branch.
-static FAST: Table = [const { AtomicU16::new(0) }; _];
-/// What the slow path reads instead at such times.
+/// What the fast path reads, for each home. Bin 0 is always empty, so a blank entry sends a request to the
+/// slow path. All stay blank while every allocation must be checked or counted, so neither costs a branch.
+static FAST: [Table; HOMES] = [const { [const { AtomicU16::new(0) }; _] }; _];
+/// What the slow path reads instead at such times, when all threads allocate in home 0.
 static WATCHED: Table = [const { AtomicU16::new(0) }; _];
+
+/// The table of the calling thread's home, or blank memory until it has one.
+const SLOT: thread::Slot<1> = thread::Slot;
+const _: () = assert!(size_of::<Table>() <= thread::BLANK_BYTES);
+
+/// Gives the calling thread its home.
+pub fn settle(home: usize) {
+    // A page that is read before it is written faults twice.
+    FAST[home][0].store(0, Relaxed);
+    SLOT.set(&raw const FAST[home] as usize);
+}
+
+#[inline]
+fn home() -> usize {
+    Some(SLOT.get().wrapping_sub(&raw const FAST as usize) / size_of::<Table>())
+        .filter(|&home| home < HOMES)
+        .unwrap_or(0)
+}
+
+/// Whether the calling thread allocates from `bin`, or else only frees to it.
+#[inline]
+pub fn is_at_home(bin: Bin) -> bool {
+    lifecycle::heap().strategy.homes().twin(bin, home()) == bin
+}
+
+#[inline(always)]
+fn look_up(table: &Table, size: usize) -> Option<Bin> {
+    (size <= MAX_SMALL).then(|| table[(size + MIN_ALIGN - 1) >> MIN_ALIGN.ilog2()].load(Relaxed))
+}
 
 #[inline(always)]
 pub fn fast(size: usize) -> Option<Bin> {
-    (size <= MAX_SMALL).then(|| FAST[(size + MIN_ALIGN - 1) >> MIN_ALIGN.ilog2()].load(Relaxed))
+    // SAFETY: the slot names one of the tables, or at least as many zeros.
+    look_up(unsafe { &*(SLOT.get() as *const Table) }, size)
 }
 
 /// As [`fast`], while the fast path is closed.
 #[inline(always)]
 pub fn watched(size: usize) -> Option<Bin> {
-    (size <= MAX_SMALL).then(|| WATCHED[(size + MIN_ALIGN - 1) >> MIN_ALIGN.ilog2()].load(Relaxed))
+    look_up(&WATCHED, size)
 }
 
 /// The bin for a request, or `None` if it makes a large block.
@@ -45,10 +75,12 @@ pub fn resolve(size: usize, align: usize) -> Option<Bin> {
 fn resolve_usual(size: usize) -> Option<Bin> {
     let (heap, index) = (lifecycle::heap(), size.div_ceil(MIN_ALIGN));
     let watched = heap.full_checks || observer::is_sampling();
-    let entry = if watched { &WATCHED[index] } else { &FAST[index] };
+
+    let entry = if watched { &WATCHED[index] } else { &FAST[home()][index] };
     let mut bin = entry.load(Relaxed);
     if bin == 0 {
         bin = heap.strategy.bin_for(index.max(1) * MIN_ALIGN, MIN_ALIGN)?;
+        bin = heap.strategy.homes().twin(bin, if watched { 0 } else { home() });
         entry.store(bin, SeqCst);
         if !watched && observer::is_sampling() {
             entry.store(0, Relaxed);
@@ -57,12 +89,10 @@ fn resolve_usual(size: usize) -> Option<Bin> {
     Some(bin)
 }
 
-/// Writes the table's first page, which would fault twice if it were read first.
-pub fn prepare() {
-    FAST[0].store(0, Relaxed);
-}
-
 /// Sends every request to the slow path, once sampling has been turned on.
 pub fn close_fast_path() {
-    FAST.iter().filter(|entry| entry.load(SeqCst) != 0).for_each(|entry| entry.store(0, Relaxed));
+    FAST.as_flattened()
+        .iter()
+        .filter(|entry| entry.load(SeqCst) != 0)
+        .for_each(|entry| entry.store(0, Relaxed));
 }

@@ -67,13 +67,16 @@ const HEADER_WORDS: u32 = (size_of::<Header>() / 8) as u32;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Cache(usize);
 
+/// The calling thread's [`Cache`].
+pub const SLOT: thread::Slot<0> = thread::Slot;
+
 /// How far into the blank memory a thread's slot may point.
 pub const BLANK_SLACK: usize = thread::BLANK_BYTES - size_of::<Header>();
 
 impl Cache {
     #[inline(always)]
     pub fn current() -> Self {
-        Self(thread::slot())
+        Self(SLOT.get())
     }
 
     #[inline(always)]
@@ -185,7 +188,7 @@ impl Owned {
     }
 
     pub fn make_current(self) {
-        thread::set_slot(self.0.0);
+        SLOT.set(self.0.0);
     }
 
     /// The bytes that this thread may still allocate before its next sample; zero if not yet drawn.

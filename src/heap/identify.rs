@@ -4,6 +4,7 @@ use super::{ARENA, MIN_ALIGN, deferred, lifecycle, threads};
 use crate::arena::mark::Marker;
 use crate::arena::{Bin, MAX_RUN, PageState, Tenant};
 use crate::fault::{Call, Fault};
+use crate::strategy::HOMES;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -116,13 +117,17 @@ fn is_free(block: Block) -> bool {
     if lifecycle::enter().is_none() || deferred::any() {
         return true;
     }
-    let closed = lifecycle::close();
-    if starting_at(block.start).is_none_or(|now| now.kind != block.kind) {
+    let (strategy, closed) = (lifecycle::heap().strategy, lifecycle::close());
+    if starting_at(block.start).is_none_or(|now| !matches!(now.kind, Kind::Small(_)) || now.len != block.len)
+    {
         return true;
     }
     // SAFETY: the page map names the block, and the heap is at rest.
-    let mut free = unsafe { lifecycle::heap().strategy.holds(&ARENA, bin, block.start) };
-    threads::for_each_cache(&closed, |cache| free |= cache.blocks(bin).any(|cached| cached == block.start));
+    let mut free = unsafe { strategy.holds(&ARENA, bin, block.start) };
+    let twins = (0..HOMES).map(|home| strategy.homes().twin(bin, home));
+    threads::for_each_cache(&closed, |cache| {
+        free |= twins.clone().flat_map(|bin| cache.blocks(bin)).any(|cached| cached == block.start)
+    });
     // If it has lost its mark since, another thread has just taken it from its cache.
     free || !block.is_marked()
 }

@@ -4,7 +4,7 @@
 //! makes a system call. What needs libc to be running waits for our constructor.
 
 use super::gate::{Closed, Gate, Pass};
-use super::{ARENA, bins, checked, deferred, purger, threads};
+use super::{ARENA, checked, deferred, purger, threads};
 use crate::arena::Options;
 use crate::os::process;
 use crate::os::thread::{self, ExitHook};
@@ -36,7 +36,7 @@ pub fn heap() -> &'static Heap {
             purge_at_once: settings.purge_ms == Some(0),
             poison: settings.full_checks,
         };
-        bins::prepare();
+
         ARENA.configure(strategy.geometry(), options);
         Heap { strategy, full_checks: settings.full_checks, exit_hook: ExitHook::new(threads::detach) }
     })

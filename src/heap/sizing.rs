@@ -7,7 +7,7 @@
 
 use super::cache::{MOST_AT_FIRST, Owned};
 use super::gate::Pass;
-use super::{lifecycle, threads};
+use super::{bins, lifecycle, threads};
 use crate::arena::Bin;
 use crate::config;
 use crate::strategy::BINS;
@@ -49,6 +49,11 @@ impl Bound {
     const BATCH: Self = Self { blocks: 256, bytes: 16 << 10 };
     /// For a bin that frees many blocks and then wants them again: enough to hold them.
     const CYCLE: Self = Self { blocks: 8192, bytes: 256 << 10 };
+
+    /// For another home's bin, which only gathers blocks to send back. A thread may have very many.
+    fn outbound() -> Self {
+        Self { blocks: Self::BATCH.blocks, bytes: budget() / 512 }
+    }
 
     #[inline]
     fn capacity(self, block_size: usize) -> usize {
@@ -116,7 +121,8 @@ pub fn refill(pass: &Pass, cache: Owned, bin: Bin) {
 pub fn overflow(pass: &Pass, cache: Owned, bin: Bin) -> bool {
     let (history, size) = (cache.history(), lifecycle::heap().strategy.block_size(bin));
     let capacity = cache.capacity(bin);
-    let flushed = capacity / 2;
+    let outbound = !bins::is_at_home(bin);
+    let flushed = if outbound { capacity } else { capacity / 2 };
     // A lone thread sees the end of its own burst coming, below. One of several may be asleep by then.
     if threads::active() > 1 && history.drains(if is_scattered(cache, bin) { flushed * size } else { 0 }) {
         if cache.capacity_bytes() > 0 {
@@ -133,6 +139,8 @@ pub fn overflow(pass: &Pass, cache: Owned, bin: Bin) -> bool {
         // Each of these blocks was the last in its span, so those still here keep far more memory
         // resident than they hold. That is how a burst ends when it is freed in no order.
         cache.set_capacity(pass, bin, (capacity / 4).max(FEWEST_BLOCKS));
+    } else if outbound {
+        grow(pass, cache, bin, size, Bound::outbound());
     } else if capacity > Bound::BATCH.capacity(size) {
         if usize::from(overflowed.get()) > Bound::CYCLE.capacity(size) {
             // More has been freed than any stack could keep for the next cycle.

@@ -11,7 +11,7 @@ pub struct Totals {
     /// The address at which the arena starts, and its length.
     pub base: usize,
     pub len: usize,
-    /// How many blocks of each bin are in threads' caches.
+    /// How many blocks of each of home 0's bins, and of its twins, are in threads' caches.
     pub cached: [usize; BINS],
     /// The heap's own tables for the resident part of the arena, and the caches.
     pub metadata: usize,
@@ -47,7 +47,9 @@ pub fn survey(visit: &mut dyn FnMut(Extent)) -> Totals {
     };
     threads::for_each_cache(&closed, |cache| {
         totals.metadata += cache.footprint();
-        totals.cached.iter_mut().zip(0 as Bin..).for_each(|(count, bin)| *count += cache.blocks(bin).len());
+        for bin in 0..BINS as Bin {
+            totals.cached[strategy.homes().place(bin).0] += cache.blocks(bin).len();
+        }
     });
     totals
 }
@@ -62,7 +64,9 @@ pub fn verify() -> Result<(), (&'static str, usize)> {
         for (bin, address) in
             (0..BINS as Bin).flat_map(|bin| cache.blocks(bin).map(move |block| (bin, block)))
         {
-            let block = identify::starting_at(address).filter(|block| block.kind == Kind::Small(bin));
+            let is_twin = |other| strategy.homes().twin(other, 0) == strategy.homes().twin(bin, 0);
+            let block = identify::starting_at(address)
+                .filter(|block| matches!(block.kind, Kind::Small(other) if is_twin(other)));
             // SAFETY: the page map names the block, and the gate is closed.
             let is_held = || unsafe { strategy.holds(&ARENA, bin, address) };
             if !block.is_some_and(|block| block.is_marked() && !is_held()) {

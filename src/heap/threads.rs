@@ -1,13 +1,14 @@
-//! Which thread has which cache.
+//! Which thread has which cache, and with it which home.
 //!
 //! A thread gets its cache when it first allocates. When it ends, the cache is *parked* with its blocks
 //! for the next new thread, which makes short-lived threads cheap. Only a few stay parked.
 
-use super::cache::{BLANK_SLACK, Owned};
+use super::cache::{BLANK_SLACK, Owned, SLOT};
 use super::gate::{Closed, Pass};
-use super::lifecycle;
+use super::{bins, lifecycle};
 use crate::os::buffer::{Buffer, Zeroable};
 use crate::os::{Lock, thread};
+use crate::strategy::HOMES;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -27,17 +28,21 @@ const PARKED: usize = 0;
 struct Tenancy {
     thread: usize,
     cache: Owned,
+    home: usize,
 }
 
-// SAFETY: two integers. The registry uses only those that it has written.
+// SAFETY: three integers. The registry uses only those that it has written.
 unsafe impl Zeroable for Tenancy {}
 
 struct Registry {
     tenancies: Buffer<Tenancy, 16>,
     len: usize,
+    /// How many caches each home has.
+    residents: [u32; HOMES],
 }
 
-static REGISTRY: Lock<Registry> = Lock::new(Registry { tenancies: Buffer::EMPTY, len: 0 });
+static REGISTRY: Lock<Registry> =
+    Lock::new(Registry { tenancies: Buffer::EMPTY, len: 0, residents: [0; HOMES] });
 /// How many caches are not parked.
 static ACTIVE: AtomicUsize = AtomicUsize::new(0);
 
@@ -50,21 +55,23 @@ impl Registry {
         self.all().iter().rposition(|tenancy| tenancy.thread == thread)
     }
 
-    fn claim(&mut self, thread: usize) -> Option<Owned> {
+    fn claim(&mut self, thread: usize) -> Option<Tenancy> {
         // A cache under our own id is that of a dead thread, which began to allocate too late for its
         // exit hook to run, and whose stack we have been given.
         if let Some(index) = self.position(thread) {
-            return Some(self.all()[index].cache);
+            return Some(self.all()[index]);
         }
         let index = self.position(PARKED).or_else(|| {
             self.tenancies.grow_to(self.len + 1)?;
-            self.tenancies[self.len].cache = Owned::new(self.len > 1)?;
+            let home = (0..HOMES).min_by_key(|&home| self.residents[home])?;
+            self.tenancies[self.len] = Tenancy { thread, cache: Owned::new(self.len > 1)?, home };
+            self.residents[home] += 1;
             self.len += 1;
             Some(self.len - 1)
         })?;
         self.all()[index].thread = thread;
         ACTIVE.fetch_add(1, Relaxed);
-        Some(self.all()[index].cache)
+        Some(self.all()[index])
     }
 
     /// Removes a parked cache, if more than `keep` are parked.
@@ -72,6 +79,7 @@ impl Registry {
         let index = (self.len - ACTIVE.load(Relaxed) > keep).then(|| self.position(PARKED))??;
         self.len -= 1;
         self.tenancies.swap(index, self.len);
+        self.residents[self.tenancies[self.len].home] -= 1;
         Some(self.tenancies[self.len].cache)
     }
 }
@@ -94,8 +102,8 @@ pub fn cache_to_allocate() -> Option<Owned> {
 #[inline]
 pub fn cache_to_free() -> Option<Owned> {
     Owned::current().or_else(|| {
-        if thread::slot() < thread::blank() + FREES_BEFORE_CACHE * STEP {
-            thread::set_slot(thread::slot() + STEP);
+        if SLOT.get() < thread::blank() + FREES_BEFORE_CACHE * STEP {
+            SLOT.set(SLOT.get() + STEP);
             return None;
         }
         attach()
@@ -104,8 +112,10 @@ pub fn cache_to_free() -> Option<Owned> {
 
 #[cold]
 fn attach() -> Option<Owned> {
-    let hook = lifecycle::heap().exit_hook.filter(|_| thread::slot() != thread::blank() + ENDED)?;
-    let cache = lifecycle::enter().and_then(|_pass| REGISTRY.lock().claim(thread::id()))?;
+    let hook = lifecycle::heap().exit_hook.filter(|_| SLOT.get() != thread::blank() + ENDED)?;
+    let Tenancy { cache, home, .. } =
+        lifecycle::enter().and_then(|_pass| REGISTRY.lock().claim(thread::id()))?;
+    bins::settle(home);
     // In this order, because arming the hook may allocate.
     cache.make_current();
     hook.arm();
@@ -114,7 +124,7 @@ fn attach() -> Option<Owned> {
 
 /// The exit hook. Whatever the thread allocates or frees after this goes straight to the strategy.
 pub unsafe extern "C" fn detach(_: *mut std::ffi::c_void) {
-    thread::set_slot(thread::blank() + ENDED);
+    SLOT.set(thread::blank() + ENDED);
     // If a `fork` has stalled, the cache stays under our id until another thread has that.
     let Some(pass) = lifecycle::enter() else { return };
     let mut registry = REGISTRY.lock();

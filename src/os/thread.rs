@@ -1,7 +1,7 @@
-//! One word for each thread, a call when a thread ends, and starting a thread.
+//! Two words for each thread, a call when a thread ends, and starting a thread.
 //!
 //! `thread_local!` in a shared library goes through `__tls_get_addr`, which is slow and can call
-//! `malloc`. The slot here is initial-exec TLS: two loads, and small enough for `dlopen`.
+//! `malloc`. The words here are initial-exec TLS: two loads, and small enough for `dlopen`.
 
 use std::arch::{asm, global_asm};
 use std::cell::UnsafeCell;
@@ -11,7 +11,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// How many zero bytes can be read at [`blank`].
-pub const BLANK_BYTES: usize = 8192;
+pub const BLANK_BYTES: usize = 8256;
 
 #[repr(align(64))]
 struct Blank(#[expect(dead_code, reason = "read through `blank`")] UnsafeCell<[u8; BLANK_BYTES]>);
@@ -27,44 +27,70 @@ global_asm!(
     ".globl polymalloc_thread_slot",
     ".hidden polymalloc_thread_slot",
     ".type polymalloc_thread_slot,@object",
-    ".size polymalloc_thread_slot,8",
-    "polymalloc_thread_slot: .quad {blank}",
+    ".size polymalloc_thread_slot,16",
+    "polymalloc_thread_slot: .quad {blank}, {blank}",
     ".popsection",
     blank = sym BLANK,
 );
 
-/// What the slot of a new thread holds: the address of zeros, so that a reader needs no null check.
+/// What each slot of a new thread holds: the address of zeros, so that a reader needs no null check.
 #[inline]
 pub fn blank() -> usize {
     &raw const BLANK as usize
 }
 
-#[inline(always)]
-pub fn slot() -> usize {
-    let value;
-    // SAFETY: this reads the calling thread's own copy of the word above.
-    unsafe {
-        asm!(
-            "mov {0}, qword ptr [rip + polymalloc_thread_slot@GOTTPOFF]",
-            "mov {0}, qword ptr fs:[{0}]",
-            out(reg) value,
-            options(pure, readonly, nostack, preserves_flags),
-        );
+/// One of the calling thread's two words, by its index.
+pub struct Slot<const INDEX: usize>;
+
+impl<const INDEX: usize> Slot<INDEX> {
+    const OFFSET: usize = {
+        assert!(INDEX < 2);
+        INDEX * 8
+    };
+
+    #[inline(always)]
+    pub fn get(&self) -> usize {
+        let value;
+        // SAFETY: this reads the calling thread's own copy of a word above.
+        unsafe {
+            asm!(
+                "mov {}, qword ptr fs:[{} + {}]",
+                lateout(reg) value,
+                in(reg) slots(),
+                const Self::OFFSET,
+                options(pure, readonly, nostack, preserves_flags),
+            );
+        }
+        value
     }
-    value
+
+    pub fn set(&self, value: usize) {
+        // SAFETY: this writes the calling thread's own copy of a word above.
+        unsafe {
+            asm!(
+                "mov qword ptr fs:[{} + {}], {}",
+                in(reg) slots(),
+                const Self::OFFSET,
+                in(reg) value,
+                options(nostack, preserves_flags),
+            );
+        }
+    }
 }
 
-pub fn set_slot(value: usize) {
-    // SAFETY: this writes the calling thread's own copy of the word above.
+/// Where the slots lie, from the thread pointer.
+#[inline(always)]
+fn slots() -> usize {
+    let offset;
+    // SAFETY: the loader writes this entry before any of our code runs.
     unsafe {
         asm!(
-            "mov {0}, qword ptr [rip + polymalloc_thread_slot@GOTTPOFF]",
-            "mov qword ptr fs:[{0}], {1}",
-            out(reg) _,
-            in(reg) value,
-            options(nostack, preserves_flags),
+            "mov {}, qword ptr [rip + polymalloc_thread_slot@GOTTPOFF]",
+            out(reg) offset,
+            options(pure, nomem, nostack, preserves_flags),
         );
     }
+    offset
 }
 
 /// A number that no other living thread has, and that is never zero. A later thread may get it again.

@@ -5,12 +5,18 @@
 //! pages, where it can serve any other size. Large blocks are runs of pages from that same pool.
 
 use super::classes::{Scale, span_of_pages};
-use super::shelf::{Bitmap, Note, Shelf, serve_from_shelves};
-use super::{MAX_SMALL, Strategy};
+use super::notes::Note;
+use super::shelf::{Shelf, serve_from_shelves};
+use super::tracker::Bitmap;
+use super::{BINS, Homes, MAX_SMALL, Strategy};
 use crate::arena::{Arena, Bin, Class, Geometry, PAGE, RunPool};
 
 const CLASSES: Scale = Scale { steps_log: 3 };
 const COUNT: usize = CLASSES.step_for(MAX_SMALL) + 1;
+
+/// From 512 bytes up, every block is whole cache lines.
+const TWINS: Homes = Homes { last: COUNT - 1, twinned: CLASSES.step_for(512) - 1 };
+const _: () = assert!(TWINS.bins() <= BINS);
 
 /// A bit for each of the most blocks that a span holds: one page of 16-byte blocks.
 type FreeBlocks = Bitmap<{ PAGE / 16 / 64 }>;
@@ -40,13 +46,17 @@ impl Strategy for Bucket {
         }
     }
 
+    fn homes(&self) -> Homes {
+        TWINS
+    }
+
     /// The class of a multiple of a power of two is itself such a multiple, so alignment comes free.
     fn bin_for(&self, size: usize, _align: usize) -> Option<Bin> {
         Some(CLASSES.step_for(size) as Bin)
     }
 
     fn block_size(&self, bin: Bin) -> usize {
-        CLASSES.size_of(bin.into())
+        CLASSES.size_of(TWINS.place(bin).0)
     }
 
     serve_from_shelves!();

@@ -8,7 +8,7 @@
 //! merges when its last piece comes back.
 
 use super::forest::{Forest, GRANULE_ORDER};
-use super::shelf::mark_new;
+use super::tracker::mark_new;
 use super::{Occupancy, Strategy};
 use crate::arena::mark::Marker;
 use crate::arena::{Arena, Bin, Class, Geometry, Source};

@@ -7,15 +7,19 @@ mod bucket;
 mod buddy;
 mod classes;
 mod forest;
+mod homes;
+mod notes;
 mod pool;
 mod shelf;
 mod slab;
 #[cfg(test)]
 mod tests;
+mod tracker;
 mod walk;
 
 pub use bucket::Bucket;
 pub use buddy::BuddyHeap;
+pub use homes::{HOMES, Homes};
 pub use pool::Pools;
 pub use slab::Slabs;
 pub use walk::{Extent, ExtentKind, verify, walk};
@@ -43,7 +47,11 @@ pub trait Strategy: Sync {
 
     fn source(&self) -> &dyn Source;
 
-    /// The bin for `size` bytes at a multiple of `align`, or `None` if that makes a large block.
+    fn homes(&self) -> Homes {
+        Homes::NONE
+    }
+
+    /// Home 0's bin for `size` bytes at a multiple of `align`, or `None` if that makes a large block.
     /// `align` is a power of two from 16 to a page, and `size` a multiple of it up to [`MAX_SMALL`].
     /// This takes no lock.
     fn bin_for(&self, size: usize, align: usize) -> Option<Bin>;
@@ -57,7 +65,7 @@ pub trait Strategy: Sync {
     /// Takes blocks back, the one freed longest ago first. Returns the bytes of the spans that emptied.
     ///
     /// # Safety
-    /// Each block was lent for this bin, has its mark, and is not used again.
+    /// Each block was lent for this bin or a twin of it, has its mark, and is not used again.
     unsafe fn flush(&self, arena: &Arena, bin: Bin, blocks: &[usize]) -> usize;
 
     /// # Safety

@@ -5,7 +5,9 @@
 //! pages at a time and returns each span that empties, so it never runs out. Large blocks are page runs.
 
 use super::classes::{Scale, span_of_pages};
-use super::shelf::{Account, Blocks, Note, Shelf, Tracker, serve_from_shelves};
+use super::notes::Note;
+use super::shelf::{Shelf, serve_from_shelves};
+use super::tracker::{Blocks, Tracker};
 use super::{BINS, Strategy};
 use crate::arena::{Arena, Bin, Class, Geometry, PAGE, RunPool};
 use crate::fault::{Call, Fault};
@@ -36,12 +38,8 @@ impl Pools {
         }
     }
 
-    /// Each pool's buffer size and account, oldest first.
-    pub fn accounts(&self) -> impl Iterator<Item = (usize, Account)> {
-        self.sizes().zip(self.shelves[1..].iter().map(Shelf::account))
-    }
-
-    fn sizes(&self) -> impl Iterator<Item = usize> + Clone {
+    /// Each pool's buffer size, oldest first.
+    pub fn sizes(&self) -> impl Iterator<Item = usize> + Clone {
         self.buffer_sizes.iter().map(|size| size.load(Relaxed) as usize).take_while(|&size| size != 0)
     }
 

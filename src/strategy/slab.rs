@@ -5,7 +5,9 @@
 //! use it. An empty slab returns to the tree. Larger blocks are cut from the tree in the same way.
 
 use super::forest::{Forest, GRANULE_ORDER};
-use super::shelf::{Bitmap, Note, Shelf, serve_from_shelves};
+use super::notes::Note;
+use super::shelf::{Shelf, serve_from_shelves};
+use super::tracker::Bitmap;
 use super::{BINS, Strategy};
 use crate::arena::{Arena, Bin, Class, Geometry};
 

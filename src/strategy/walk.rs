@@ -14,7 +14,7 @@ pub struct Extent {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ExtentKind {
-    /// Small blocks of one size. `lent` of them are in use or in a thread's cache.
+    /// Small blocks of one size, with home 0's bin for it. `lent` of them are in use or in a thread's cache.
     Span {
         bin: Bin,
         block_size: usize,
@@ -46,7 +46,7 @@ pub unsafe fn walk(arena: &Arena, strategy: &dyn Strategy, visit: &mut dyn FnMut
                 (PageState::InUse, Some(Tenant::Span { start, bin, block_size })) => {
                     // SAFETY: the page map names the span, and the heap is at rest.
                     let Occupancy { len, capacity, lent } = unsafe { strategy.occupancy(arena, bin, start) };
-                    (len, ExtentKind::Span { bin, block_size, capacity, lent })
+                    (len, ExtentKind::Span { bin: strategy.homes().twin(bin, 0), block_size, capacity, lent })
                 }
                 (PageState::InUse, None) => {
                     let next = (address..end).step_by(granule).find(|&at| arena.map().tenant(at).is_some());

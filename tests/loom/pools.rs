@@ -4,11 +4,15 @@
 
 #[path = "../../src/strategy/classes.rs"]
 mod classes;
+#[path = "../../src/strategy/notes.rs"]
+mod notes;
 #[allow(unfulfilled_lint_expectations, reason = "nothing is exported from here")]
 #[path = "../../src/strategy/pool.rs"]
 mod real;
 #[path = "../../src/strategy/shelf.rs"]
 mod shelf;
+#[path = "../../src/strategy/tracker.rs"]
+mod tracker;
 
 use crate::arena::Bin;
 use crate::execution::{check, together};
@@ -31,6 +35,6 @@ fn threads_that_want_one_size_share_one_pool_and_another_size_gets_its_own() {
         let answers = together(&Rc::new(()), [ask::<64>, ask::<1024>, ask::<64>]);
         assert_eq!(answers.map(|(_, size)| size), [64, 1024, 64]);
         assert_eq!(answers.map(|(bin, _)| POOLS.block_size(bin)), [64, 1024, 64]);
-        assert_eq!(POOLS.accounts().count(), 2);
+        assert_eq!(POOLS.sizes().count(), 2);
     });
 }
