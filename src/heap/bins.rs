@@ -2,7 +2,7 @@
 
 use super::{MIN_ALIGN, lifecycle, observer};
 use crate::arena::{Bin, PAGE};
-use crate::os::thread;
+use crate::os::{loads, thread};
 use crate::strategy::{HOMES, MAX_SMALL};
 use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -41,7 +41,10 @@ pub fn is_at_home(bin: Bin) -> bool {
 
 #[inline(always)]
 fn look_up(table: &Table, size: usize) -> Option<Bin> {
-    (size <= MAX_SMALL).then(|| table[(size + MIN_ALIGN - 1) >> MIN_ALIGN.ilog2()].load(Relaxed))
+    if size > MAX_SMALL {
+        return None;
+    }
+    loads::load_element(table, (size + MIN_ALIGN - 1) >> MIN_ALIGN.ilog2())
 }
 
 #[inline(always)]

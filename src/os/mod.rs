@@ -7,6 +7,7 @@ pub mod first_stderr;
 pub mod futex;
 mod line;
 pub mod loader;
+pub mod loads;
 mod lock;
 pub mod mapped;
 mod mapping;
@@ -15,7 +16,6 @@ pub mod output;
 pub mod process;
 pub mod program;
 pub mod residency;
-mod settled;
 pub mod syscall;
 pub mod thread;
 #[cfg(feature = "c-abi")]
@@ -31,4 +31,3 @@ unsafe extern "C" {}
 pub use line::Line;
 pub use lock::Lock;
 pub use mapping::Mapping;
-pub use settled::Settled;
