@@ -10,7 +10,7 @@ use super::gate::Pass;
 use super::{bins, lifecycle, threads};
 use crate::arena::Bin;
 use crate::config;
-use crate::strategy::BINS;
+use crate::strategy::{BINS, FAR};
 use std::cell::Cell;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -31,8 +31,7 @@ const PINNED: usize = 64 << 10;
 /// A thread is *draining* once it has freed this much, from all over the heap, while hardly anything
 /// was allocated by anyone. Then it keeps no blocks at all.
 const DRAINING: usize = 4 << 20;
-/// Blocks that are further apart than this are in different spans.
-const FAR: usize = 256 << 10;
+
 /// Counts up by one for about this many bytes of refills, in all threads together.
 const DEMAND_UNIT: usize = 256 << 10;
 static DEMAND: AtomicUsize = AtomicUsize::new(0);
@@ -46,7 +45,7 @@ struct Bound {
 
 impl Bound {
     /// Enough to spread the cost of a lock.
-    const BATCH: Self = Self { blocks: 256, bytes: 16 << 10 };
+    const BATCH: Self = Self { blocks: 1024, bytes: 32 << 10 };
     /// For a bin that frees many blocks and then wants them again: enough to hold them.
     const CYCLE: Self = Self { blocks: 8192, bytes: 256 << 10 };
 
@@ -122,7 +121,7 @@ pub fn overflow(pass: &Pass, cache: Owned, bin: Bin) -> bool {
     let (history, size) = (cache.history(), lifecycle::heap().strategy.block_size(bin));
     let capacity = cache.capacity(bin);
     let outbound = !bins::is_at_home(bin);
-    let flushed = if outbound { capacity } else { capacity / 2 };
+    let flushed = if outbound { capacity } else { (capacity / 2).min(1024) };
     // A lone thread sees the end of its own burst coming, below. One of several may be asleep by then.
     if threads::active() > 1 && history.drains(if is_scattered(cache, bin) { flushed * size } else { 0 }) {
         if cache.capacity_bytes() > 0 {

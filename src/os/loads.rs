@@ -28,6 +28,14 @@ macro_rules! settled {
 
 settled!(AtomicU16: u16, AtomicU32: u32, AtomicUsize: usize);
 
+/// Starts to fetch the cache line at an address, which need not be mapped.
+#[inline(always)]
+pub fn prefetch(address: usize) {
+    use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+    // SAFETY: a prefetch never faults, and every x86-64 has it.
+    unsafe { _mm_prefetch::<_MM_HINT_T0>(address as *const i8) };
+}
+
 /// An aligned read of two bytes is atomic, and `movzx` clears the rest of the register.
 macro_rules! load_u16 {
     ($address:literal, $($operands:tt)*) => {{

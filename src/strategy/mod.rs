@@ -32,6 +32,9 @@ pub const BINS: usize = 257;
 /// No strategy has a bin for more than this.
 pub const MAX_SMALL: usize = 64 << 10;
 
+/// Blocks that are further apart than this are in different spans.
+pub const FAR: usize = 256 << 10;
+
 /// How full a span is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Occupancy {

@@ -4,6 +4,7 @@
 //! overflow cannot reach the record.
 
 use crate::arena::Arena;
+use crate::os::loads;
 
 /// A span, named by one more than the number of its first granule. Zero is no span.
 pub type SpanId = u32;
@@ -43,6 +44,13 @@ impl<T> Notes<T> {
     pub fn get(&mut self, span: SpanId) -> &mut Note<T> {
         // SAFETY: ids come only from spans of the shelf whose lock is held, and their notes are mapped.
         unsafe { &mut *self.table.add(span as usize - 1) }
+    }
+
+    /// Starts to fetch the record that a block needs, if its span starts in the same granule.
+    #[inline]
+    pub fn prefetch(&self, block: usize) {
+        let note = self.table.wrapping_add(block.wrapping_sub(self.base) >> self.shift) as usize;
+        (0..size_of::<Note<T>>().min(128)).step_by(64).for_each(|offset| loads::prefetch(note + offset));
     }
 
     #[inline]

@@ -5,7 +5,7 @@
 
 use super::notes::{Notes, SpanId};
 use super::tracker::{Blocks, Tracker, mark_new};
-use super::{HOMES, Homes, Occupancy};
+use super::{FAR, HOMES, Homes, Occupancy};
 use crate::arena::{Arena, Bin, Class, Source};
 use crate::fault::{Call, Fault};
 use crate::os::Lock;
@@ -121,8 +121,15 @@ impl<T: Tracker> Shelf<T> {
     /// This shelf lent each block, and nobody uses it again.
     #[inline]
     pub unsafe fn flush(&self, arena: &Arena, source: &impl Source, homes: Homes, freed: &[usize]) -> usize {
+        let mut notes = Notes::<T>::of(arena);
+        // Scattered blocks would each wait in turn for a record that is not in the CPU's cache.
+        if let [one, other, ..] = *freed
+            && one.abs_diff(other) > FAR
+        {
+            freed.iter().for_each(|&block| notes.prefetch(block));
+        }
         let state = &mut *self.state.lock();
-        let (mut notes, class, span_len) = (Notes::<T>::of(arena), state.class, state.span_len as usize);
+        let (class, span_len) = (state.class, state.span_len as usize);
         let twice = |block| Fault::Freed.stop(Call::Free, block, Some(class.size()));
         let (mut rest, mut emptied) = (freed, 0);
         while let [first, ..] = *rest {

@@ -111,11 +111,16 @@ impl<const WORDS: usize> Tracker for Bitmap<WORDS> {
 /// The blocks are nobody's.
 #[inline]
 pub unsafe fn mark_new(first: usize, size: usize, out: &mut [usize]) {
-    let (marker, mut block) = (Marker::get(), first);
-    for slot in out.iter_mut().rev() {
+    let marker = Marker::get();
+    let mut block = first + out.len() * size;
+    for slot in out.iter_mut() {
+        block -= size;
+        *slot = block;
+    }
+    // In a loop of their own, the stores that miss the CPU's cache can all be under way at once.
+    for _ in 0..out.len() {
         // SAFETY: the caller says so.
         unsafe { marker.put_on(block) };
-        *slot = block;
         block += size;
     }
 }
