@@ -5,7 +5,7 @@
 
 use super::quota::Quota;
 use crate::os::memory::{self, HUGE_PAGE, PAGE};
-use crate::os::{Lock, process};
+use crate::os::{Lock, hash, process};
 use std::ops::Range;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, Release};
@@ -220,8 +220,8 @@ fn round(size: usize, usage: Usage) -> Option<usize> {
 
 /// The slot that has `address`, or the empty one where it belongs.
 fn find(slots: &[Slot], address: usize) -> Option<&Slot> {
-    let home = (address / PAGE).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
-    (home..home + slots.len())
+    let first = hash::mix(address / PAGE) >> 32;
+    (first..first + slots.len())
         .map(|index| &slots[index & (slots.len() - 1)])
         .find(|slot| [0, address].contains(&slot.address.load(Relaxed)))
 }

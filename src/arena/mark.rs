@@ -6,6 +6,7 @@
 //! Under `POLYMALLOC_CHECK=full` all other free memory that is resident holds [`POISON`].
 
 use crate::fault::{Call, Fault};
+use crate::os::hash;
 use std::ops::Range;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -50,7 +51,7 @@ impl Marker {
     /// A value that only someone who knows the secret would store at `address` beside `value`.
     #[inline]
     pub fn seal(self, address: usize, value: usize) -> usize {
-        (self.0 ^ address ^ value.rotate_left(29)).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+        hash::mix(self.0 ^ address ^ value.rotate_left(29))
     }
 }
 

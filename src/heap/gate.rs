@@ -8,6 +8,7 @@
 //! make do without the heap.
 
 use crate::os::futex::{self, Word};
+use crate::os::hash;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::Duration;
@@ -69,7 +70,7 @@ impl Gate {
 
     #[inline]
     fn lane(&self, thread: usize) -> &Word {
-        &self.lanes[thread.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (usize::BITS - LANES.ilog2())].0
+        &self.lanes[hash::mix(thread) >> (usize::BITS - LANES.ilog2())].0
     }
 
     fn is_closer(&self, thread: usize) -> bool {

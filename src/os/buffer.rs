@@ -1,6 +1,7 @@
 //! A growing array for the heap's own tables, which cannot come from the heap.
 
-use super::memory::{self, PAGE};
+use super::Mapping;
+use super::memory::PAGE;
 use std::mem::MaybeUninit;
 use std::ops::{Deref, DerefMut};
 
@@ -19,31 +20,29 @@ unsafe impl Zeroable for u64 {}
 /// mapping of its own, which may move when it grows.
 pub struct Buffer<T: Zeroable, const INLINE: usize> {
     len: usize,
-    /// Zero while the elements are inline.
-    mapped_bytes: usize,
-    address: usize,
+    /// Empty while the elements are inline.
+    mapping: Mapping,
     inline: MaybeUninit<[T; INLINE]>,
 }
 
 impl<T: Zeroable, const INLINE: usize> Buffer<T, INLINE> {
-    pub const EMPTY: Self = Self { len: 0, mapped_bytes: 0, address: 0, inline: MaybeUninit::zeroed() };
+    pub const EMPTY: Self = Self { len: 0, mapping: Mapping::EMPTY, inline: MaybeUninit::zeroed() };
 
     /// Lengthens the array to at least `len`. On failure it is as it was.
     #[must_use]
     pub fn grow_to(&mut self, len: usize) -> Option<()> {
-        let bytes = len * size_of::<T>();
-        if len > INLINE && bytes > self.mapped_bytes {
-            let bytes = bytes.max(self.mapped_bytes + self.mapped_bytes / 2).next_multiple_of(PAGE);
-            self.address = if self.mapped_bytes == 0 {
-                let address = memory::map(bytes)?;
+        let (bytes, mapped) = (len * size_of::<T>(), self.mapping.bytes());
+        if len > INLINE && bytes > mapped {
+            self.mapping.grow_to(bytes.max(mapped + mapped / 2).next_multiple_of(PAGE))?;
+            if mapped == 0 {
                 // SAFETY: the new mapping is larger than the inline elements.
-                unsafe { (address as *mut T).copy_from_nonoverlapping(self.as_ptr(), self.len) };
-                address
-            } else {
-                // SAFETY: the mapping is ours, and `&mut self` says that nothing points into it.
-                unsafe { memory::remap(self.address, self.mapped_bytes, bytes)? }
-            };
-            self.mapped_bytes = bytes;
+                unsafe {
+                    self.mapping
+                        .start()
+                        .cast::<T>()
+                        .copy_from_nonoverlapping(self.inline.as_ptr().cast(), self.len)
+                };
+            }
         }
         self.len = self.len.max(len);
         Some(())
@@ -55,8 +54,11 @@ impl<T: Zeroable, const INLINE: usize> Deref for Buffer<T, INLINE> {
 
     #[inline]
     fn deref(&self) -> &[T] {
-        let start =
-            if self.mapped_bytes == 0 { self.inline.as_ptr().cast() } else { self.address as *const T };
+        let start = if self.mapping.bytes() == 0 {
+            self.inline.as_ptr().cast()
+        } else {
+            self.mapping.start() as *const T
+        };
         // SAFETY: `len` elements lie there, each zeroed or written since.
         unsafe { std::slice::from_raw_parts(start, self.len) }
     }
@@ -65,17 +67,13 @@ impl<T: Zeroable, const INLINE: usize> Deref for Buffer<T, INLINE> {
 impl<T: Zeroable, const INLINE: usize> DerefMut for Buffer<T, INLINE> {
     #[inline]
     fn deref_mut(&mut self) -> &mut [T] {
-        let start =
-            if self.mapped_bytes == 0 { self.inline.as_mut_ptr().cast() } else { self.address as *mut T };
+        let start = if self.mapping.bytes() == 0 {
+            self.inline.as_mut_ptr().cast()
+        } else {
+            self.mapping.start() as *mut T
+        };
         // SAFETY: as in `deref`, and we are borrowed mutably.
         unsafe { std::slice::from_raw_parts_mut(start, self.len) }
-    }
-}
-
-impl<T: Zeroable, const INLINE: usize> Drop for Buffer<T, INLINE> {
-    fn drop(&mut self) {
-        // SAFETY: the mapping, if there is one, is ours alone.
-        unsafe { memory::unmap(self.address, self.mapped_bytes) };
     }
 }
 

@@ -1,31 +1,27 @@
 //! A `Vec` in memory straight from the kernel, so that describing the heap does not change it.
 
+use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 use std::ptr::NonNull;
 use std::{fmt, slice};
 
-use super::memory::{self, PAGE};
+use super::Mapping;
+use super::memory::PAGE;
 use super::syscall::Errno;
 
-/// The first `len` items are initialised. `mapped` bytes are mapped at `items`, or none.
+/// The first `len` items in the mapping are initialised.
 pub struct MappedVec<T: Copy> {
-    items: NonNull<T>,
+    mapping: Mapping,
     len: usize,
-    mapped: usize,
+    items: PhantomData<T>,
 }
 
 /// Text or a path.
 pub type Bytes = MappedVec<u8>;
 
-// SAFETY: the vector owns its items and their mapping.
-unsafe impl<T: Copy + Send> Send for MappedVec<T> {}
-
-// SAFETY: a shared vector gives only shared access to its items.
-unsafe impl<T: Copy + Sync> Sync for MappedVec<T> {}
-
 impl<T: Copy> MappedVec<T> {
     pub const fn new() -> Self {
-        Self { items: NonNull::dangling(), len: 0, mapped: 0 }
+        Self { mapping: Mapping::EMPTY, len: 0, items: PhantomData }
     }
 
     pub fn filled(len: usize, item: T) -> Result<Self, Errno> {
@@ -42,7 +38,7 @@ impl<T: Copy> MappedVec<T> {
     pub fn extend(&mut self, items: &[T]) -> Result<(), Errno> {
         self.reserve(items.len())?;
         // SAFETY: there is room after `len`, and `items` cannot borrow from `self`.
-        unsafe { self.items.add(self.len).as_ptr().copy_from_nonoverlapping(items.as_ptr(), items.len()) };
+        unsafe { self.start().add(self.len).as_ptr().copy_from_nonoverlapping(items.as_ptr(), items.len()) };
         self.len += items.len();
         Ok(())
     }
@@ -53,24 +49,14 @@ impl<T: Copy> MappedVec<T> {
 
     fn reserve(&mut self, more: usize) -> Result<(), Errno> {
         let needed = (self.len + more) * size_of::<T>();
-        if needed > self.mapped { self.grow(needed.next_power_of_two().max(PAGE)) } else { Ok(()) }
-    }
-
-    #[cold]
-    fn grow(&mut self, bytes: usize) -> Result<(), Errno> {
-        let address = match self.mapped {
-            0 => memory::map(bytes),
-            // SAFETY: the mapping is ours, and nothing borrows from it.
-            old => unsafe { memory::remap(self.address(), old, bytes) },
-        };
-        self.items =
-            address.and_then(|address| NonNull::new(address as *mut T)).ok_or(Errno(libc::ENOMEM))?;
-        self.mapped = bytes;
+        if needed > self.mapping.bytes() {
+            self.mapping.grow_to(needed.next_power_of_two().max(PAGE)).ok_or(Errno(libc::ENOMEM))?;
+        }
         Ok(())
     }
 
-    fn address(&self) -> usize {
-        self.items.as_ptr() as usize
+    fn start(&self) -> NonNull<T> {
+        NonNull::new(self.mapping.start().cast()).unwrap_or(NonNull::dangling())
     }
 }
 
@@ -98,21 +84,14 @@ impl<T: Copy> Deref for MappedVec<T> {
 
     fn deref(&self) -> &[T] {
         // SAFETY: the first `len` items are initialised.
-        unsafe { slice::from_raw_parts(self.items.as_ptr(), self.len) }
+        unsafe { slice::from_raw_parts(self.start().as_ptr(), self.len) }
     }
 }
 
 impl<T: Copy> DerefMut for MappedVec<T> {
     fn deref_mut(&mut self) -> &mut [T] {
         // SAFETY: the first `len` items are initialised, and `self` is borrowed exclusively.
-        unsafe { slice::from_raw_parts_mut(self.items.as_ptr(), self.len) }
-    }
-}
-
-impl<T: Copy> Drop for MappedVec<T> {
-    fn drop(&mut self) {
-        // SAFETY: the mapping, if there is one, is ours, and nothing borrows from it any more.
-        unsafe { memory::unmap(self.address(), self.mapped) };
+        unsafe { slice::from_raw_parts_mut(self.start().as_ptr(), self.len) }
     }
 }
 

@@ -5,6 +5,7 @@ pub mod cxx_runtime;
 pub mod file;
 pub mod first_stderr;
 pub mod futex;
+pub mod hash;
 mod line;
 pub mod loader;
 pub mod loads;

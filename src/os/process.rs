@@ -50,7 +50,7 @@ pub fn random(salt: usize) -> usize {
         let product = a as u128 * b as u128;
         product as usize ^ (product >> 64) as usize
     };
-    fold(fold(low ^ salt, 0x9e37_79b9_7f4a_7c15) ^ high, 0xd6e8_feb8_6659_fd93)
+    fold(fold(low ^ salt, super::hash::GOLDEN) ^ high, 0xd6e8_feb8_6659_fd93)
 }
 
 /// Milliseconds on a clock that never goes back, good to a few of them.

@@ -11,7 +11,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// How many zero bytes can be read at [`blank`].
-pub const BLANK_BYTES: usize = 8256;
+pub const BLANK_BYTES: usize = 20 << 10;
 
 #[repr(align(64))]
 struct Blank(#[expect(dead_code, reason = "read through `blank`")] UnsafeCell<[u8; BLANK_BYTES]>);

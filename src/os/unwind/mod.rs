@@ -94,7 +94,7 @@ impl Unwinder {
     }
 
     fn rule(&mut self, object: &Object, pc: usize) -> Rule {
-        let cached = &mut self.cache[pc.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (usize::BITS - CACHE_BITS)];
+        let cached = &mut self.cache[super::hash::mix(pc) >> (usize::BITS - CACHE_BITS)];
         if (cached.pc, cached.index) != (pc, object.index) {
             // SAFETY: a frame of this thread returns to `pc`, so the object stays loaded.
             let rule = unsafe { object.record(pc) }.and_then(|record| Rule::at(pc, record));

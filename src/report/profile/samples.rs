@@ -1,6 +1,7 @@
 //! Sampled blocks, summed by the stack that allocated them, and their text for pprof.
 
-use super::table::{Table, mix};
+use super::table::Table;
+use crate::os::hash::mix;
 use crate::os::mapped::{Bytes, MappedVec};
 use crate::os::syscall::Errno;
 

@@ -1,5 +1,6 @@
 //! A hash table from words to small values, outside the heap that it describes.
 
+use crate::os::hash::mix;
 use crate::os::mapped::MappedVec;
 use crate::os::syscall::Errno;
 
@@ -75,11 +76,6 @@ impl<V: Copy + Default> Table<V> {
     fn wrap(&self, slot: usize) -> usize {
         slot & (self.slots.len() - 1)
     }
-}
-
-/// Spreads a word's bits over the high ones, by Fibonacci hashing.
-pub fn mix(word: usize) -> usize {
-    word.wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
 #[cfg(test)]
