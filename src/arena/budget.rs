@@ -13,11 +13,16 @@ const MOST_EARNED: usize = 256 * MIB;
 /// How soon "again" is, and how long idle memory may go unneeded.
 const PERIOD_MS: u64 = 1000;
 
+/// The clock is a system call, so it is read once for this much that is wanted again.
+const BETWEEN_CLOCKS: usize = MIB / 4;
+
 pub struct Budget {
     earned: usize,
     /// What was given back lately and has not been wanted since.
     given_back: usize,
     given_back_at: u64,
+    /// What may still be wanted again before the clock is read.
+    until_clock: usize,
     /// What has been freed with hardly any claims in between.
     streak: usize,
     /// What the kernel would not take back in this period.
@@ -33,6 +38,7 @@ impl Budget {
         earned: 0,
         given_back: 0,
         given_back_at: 0,
+        until_clock: 0,
         streak: 0,
         refused: 0,
         period_start: 0,
@@ -71,13 +77,14 @@ impl Budget {
         self.peak_in_use = self.peak_in_use.max(in_use);
         self.least_idle = self.least_idle.min(idle);
         if fresh > 0 && self.given_back > 0 {
-            let now = now();
-            if now - self.given_back_at > PERIOD_MS {
-                self.given_back = 0;
+            if fresh >= self.until_clock {
+                self.look_at_clock(now());
+                self.until_clock = BETWEEN_CLOCKS;
+            } else {
+                self.until_clock -= fresh;
             }
             let regretted = fresh.min(self.given_back);
             self.given_back -= regretted;
-            self.given_back_at = now;
             self.earned = (self.earned + 2 * regretted).min(MOST_EARNED.max(in_use / 4));
         }
     }
@@ -92,11 +99,16 @@ impl Budget {
 
     /// Notes that `len` bytes went back, and that the kernel refused to take `refused` more.
     pub fn purged(&mut self, len: usize, refused: usize, now: u64) {
-        if now - self.given_back_at > PERIOD_MS {
+        self.look_at_clock(now);
+        (self.given_back, self.until_clock) = (self.given_back + len, 0);
+        self.refused += refused;
+    }
+
+    /// Forgets what was given back, if a period has passed since that last changed.
+    fn look_at_clock(&mut self, now: u64) {
+        if now - std::mem::replace(&mut self.given_back_at, now) > PERIOD_MS {
             self.given_back = 0;
         }
-        (self.given_back, self.given_back_at) = (self.given_back + len, now);
-        self.refused += refused;
     }
 
     /// Ends the period if it has lasted `period_ms`, and returns how much went unneeded throughout.
@@ -128,6 +140,19 @@ mod tests {
     fn only_memory_wanted_again_soon_raises_the_allowance() {
         assert!(asked_again_at(5500).allowance() >= 100 * MIB);
         assert!(asked_again_at(6500).allowance() < 10 * MIB);
+    }
+
+    #[test]
+    fn small_claims_read_the_clock_first_and_then_seldom() {
+        let (mut budget, mut reads) = (Budget::NEW, vec![]);
+        budget.purged(100 * MIB, 0, 5000);
+        for claim in 0..40 {
+            budget.claimed(MIB / 64, MIB / 64, 0, 0, || {
+                reads.push(claim);
+                5001
+            });
+        }
+        assert_eq!(reads, [0, 16, 32]);
     }
 
     #[test]
