@@ -36,6 +36,6 @@ SECTIONS {
     *(.bss.*polymalloc4heap6sizing* .bss.*polymalloc4heap6blocks* .bss.*polymalloc4heap6purger* .bss.*ARG[CV]*)
     *(.bss.*polymalloc6report5watch*)
     *(.bss.*polymalloc*BUCKET*)
-    *(.bss.*polymalloc*FAST*)
+    *(.bss.*polymalloc4heap4bins*)
   }
 } INSERT BEFORE .bss;

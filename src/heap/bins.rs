@@ -9,28 +9,42 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 type Table = [AtomicU16; MAX_SMALL / MIN_ALIGN + 1];
 
-/// What the fast path reads, for each home. Bin 0 is always empty, so a blank entry sends a request to the
-/// slow path. All stay blank while every allocation must be checked or counted, so neither costs a branch.
-static FAST: [Table; HOMES] = [const { [const { AtomicU16::new(0) }; _] }; _];
-/// What the slow path reads instead at such times, when all threads allocate in home 0.
-static WATCHED: Table = [const { AtomicU16::new(0) }; _];
+#[repr(C)]
+struct Tables {
+    /// What the fast path reads. Bin 0 is always empty, so a blank entry sends a request to the slow path.
+    /// All stay blank while every allocation must be checked or counted, which is why neither costs a branch.
+    fast: Table,
+    /// What the slow path reads instead at such times.
+    watched: Table,
+}
 
-/// The table of the calling thread's home, or blank memory until it has one.
+static TABLES: [Tables; HOMES] =
+    [const { Tables { fast: [const { AtomicU16::new(0) }; _], watched: [const { AtomicU16::new(0) }; _] } };
+        _];
+
+/// The tables of the calling thread's home, or blank memory until it has one.
 const SLOT: thread::Slot<1> = thread::Slot;
-const _: () = assert!(size_of::<Table>() <= thread::BLANK_BYTES);
+const _: () = assert!(size_of::<Tables>() <= thread::BLANK_BYTES);
 
 /// Gives the calling thread its home.
 pub fn settle(home: usize) {
     // A page that is read before it is written faults twice.
-    FAST[home][0].store(0, Relaxed);
-    SLOT.set(&raw const FAST[home] as usize);
+    TABLES[home].fast[0].store(0, Relaxed);
+    SLOT.set(&raw const TABLES[home] as usize);
 }
 
+/// The calling thread's home; 0 until it has one.
 #[inline]
 fn home() -> usize {
-    Some(SLOT.get().wrapping_sub(&raw const FAST as usize) / size_of::<Table>())
-        .filter(|&home| home < HOMES)
-        .unwrap_or(0)
+    let index = SLOT.get().wrapping_sub(&raw const TABLES as usize) / size_of::<Tables>();
+    if index < HOMES { index } else { 0 }
+}
+
+/// Only to be read.
+#[inline(always)]
+fn own_tables() -> &'static Tables {
+    // SAFETY: the slot names one home's tables, or at least as many zeros.
+    unsafe { &*(SLOT.get() as *const Tables) }
 }
 
 /// Whether the calling thread allocates from `bin`, or else only frees to it.
@@ -49,14 +63,13 @@ fn look_up(table: &Table, size: usize) -> Option<Bin> {
 
 #[inline(always)]
 pub fn fast(size: usize) -> Option<Bin> {
-    // SAFETY: the slot names one of the tables, or at least as many zeros.
-    look_up(unsafe { &*(SLOT.get() as *const Table) }, size)
+    look_up(&own_tables().fast, size)
 }
 
 /// As [`fast`], while the fast path is closed.
 #[inline(always)]
 pub fn watched(size: usize) -> Option<Bin> {
-    look_up(&WATCHED, size)
+    look_up(&own_tables().watched, size)
 }
 
 /// The bin for a request, or `None` if it makes a large block.
@@ -79,11 +92,12 @@ fn resolve_usual(size: usize) -> Option<Bin> {
     let (heap, index) = (lifecycle::heap(), size.div_ceil(MIN_ALIGN));
     let watched = heap.full_checks || observer::is_sampling();
 
-    let entry = if watched { &WATCHED[index] } else { &FAST[home()][index] };
+    let tables = &TABLES[home()];
+    let entry = if watched { &tables.watched[index] } else { &tables.fast[index] };
     let mut bin = entry.load(Relaxed);
     if bin == 0 {
         bin = heap.strategy.bin_for(index.max(1) * MIN_ALIGN, MIN_ALIGN)?;
-        bin = heap.strategy.homes().twin(bin, if watched { 0 } else { home() });
+        bin = heap.strategy.homes().twin(bin, home());
         entry.store(bin, SeqCst);
         if !watched && observer::is_sampling() {
             entry.store(0, Relaxed);
@@ -94,8 +108,6 @@ fn resolve_usual(size: usize) -> Option<Bin> {
 
 /// Sends every request to the slow path, once sampling has been turned on.
 pub fn close_fast_path() {
-    FAST.as_flattened()
-        .iter()
-        .filter(|entry| entry.load(SeqCst) != 0)
-        .for_each(|entry| entry.store(0, Relaxed));
+    let entries = TABLES.iter().flat_map(|tables| &tables.fast);
+    entries.filter(|entry| entry.load(SeqCst) != 0).for_each(|entry| entry.store(0, Relaxed));
 }

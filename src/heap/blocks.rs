@@ -8,6 +8,7 @@ use crate::arena::mark::{self, Marker};
 use crate::arena::{Bin, MAX_RUN, Tenant, Usage};
 use crate::config;
 use crate::fault::{Call, Fault};
+use crate::strategy::MAX_SMALL;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -45,6 +46,10 @@ impl Request {
 
 #[inline]
 pub fn allocate(request: Request) -> Option<usize> {
+    if request.size <= MAX_SMALL {
+        // The bin depends on the thread's home, which comes with its cache.
+        threads::cache_to_allocate();
+    }
     let Some(bin) = bins::resolve(request.size, request.align) else { return allocate_large(request) };
     let Some(block) = Cache::current().pop(bin).or_else(|| refill(bin)) else {
         return without_refill(bin, request);

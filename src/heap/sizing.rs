@@ -121,7 +121,7 @@ pub fn overflow(pass: &Pass, cache: Owned, bin: Bin) -> bool {
     let (history, size) = (cache.history(), lifecycle::heap().strategy.block_size(bin));
     let capacity = cache.capacity(bin);
     let outbound = !bins::is_at_home(bin);
-    let flushed = if outbound { capacity } else { (capacity / 2).min(1024) };
+    let flushed = if outbound { capacity } else { (capacity / 2).min(Bound::BATCH.blocks) };
     // A lone thread sees the end of its own burst coming, below. One of several may be asleep by then.
     if threads::active() > 1 && history.drains(if is_scattered(cache, bin) { flushed * size } else { 0 }) {
         if cache.capacity_bytes() > 0 {

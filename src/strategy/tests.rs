@@ -3,8 +3,8 @@
 use super::*;
 use crate::arena::mark::{self, Marker};
 use crate::arena::{MAX_RUN, Options, PAGE};
-use crate::structures::buddy::Shape;
-use std::collections::BTreeMap;
+use crate::structures::buddy::{Node, Shape};
+use std::collections::{BTreeMap, BTreeSet};
 
 fn arena_for(strategy: &dyn Strategy, options: Options) -> Box<Arena> {
     let arena = Box::new(Arena::new());
@@ -158,8 +158,10 @@ const VARIANTS: [Options; 3] = [
     Options { purge_at_once: true, never_huge: true, ..Options::DEFAULT },
 ];
 
-fn whole_trees(len: usize) -> Vec<crate::structures::buddy::Node> {
-    Shape::new(4, MAX_RUN.ilog2()).blocks_of(0..len).collect()
+/// Checks that `holes` are the whole trees of an arena of `len` bytes.
+fn assert_whole(mut holes: Vec<Node>, len: usize) {
+    holes.sort_by_key(|hole| hole.offset);
+    assert_eq!(holes, Vec::from_iter(Shape::new(4, MAX_RUN.ilog2()).blocks_of(0..len)));
 }
 
 #[test]
@@ -174,9 +176,7 @@ fn buddy_agrees_with_the_model_and_ends_whole() {
     for (seed, options) in (0..).zip(VARIANTS) {
         let strategy = BuddyHeap::new();
         let len = exercise(&strategy, seed, options);
-        let mut holes = strategy.source.0.lock().holes();
-        holes.sort_by_key(|hole| hole.offset);
-        assert_eq!(holes, whole_trees(len));
+        assert_whole(strategy.source.0.lock().holes(), len);
     }
 }
 
@@ -185,9 +185,7 @@ fn slab_agrees_with_the_model_and_returns_every_slab_to_the_tree() {
     for (seed, options) in (0..).zip(VARIANTS) {
         let strategy = Slabs::new();
         let len = exercise(&strategy, seed, options);
-        let mut holes = strategy.source.0.lock().holes();
-        holes.sort_by_key(|hole| hole.offset);
-        assert_eq!(holes, whole_trees(len));
+        assert_whole(strategy.source.0.lock().holes(), len);
     }
 }
 
@@ -206,6 +204,50 @@ fn pools_come_from_the_sizes_asked_for() {
     let sizes =
         [1008, 608, 496, 2048, 1024, 16].map(|size| pools.block_size(pools.bin_for(size, 16).unwrap()));
     assert_eq!(sizes, [1008, 1008, 496, 2048, 1024, 16]);
+}
+
+/// Refills until `home` has `count` blocks of `size`, or there is no memory.
+fn take_for(home: usize, strategy: &Bucket, arena: &Arena, size: usize, count: usize) -> Vec<usize> {
+    let bin = strategy.homes().twin(strategy.bin_for(size, 16).unwrap(), home);
+    let one = || {
+        let mut out = [0];
+        (strategy.refill(arena, bin, &mut out) == 1).then_some(out[0])
+    };
+    std::iter::from_fn(one).take(count).collect()
+}
+
+#[test]
+fn no_two_homes_share_a_cache_line() {
+    let strategy = Bucket::new();
+    let arena = arena_for(&strategy, Options::DEFAULT);
+    for size in (16..=1024).step_by(16) {
+        let mut owners = BTreeMap::new();
+        for home in (0..HOMES).cycle().take(40 * HOMES) {
+            for block in take_for(home, &strategy, &arena, size, 3) {
+                for line in [block / 64, (block + size - 1) / 64] {
+                    assert_eq!(*owners.entry(line).or_insert(home), home, "blocks of {size}");
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn what_one_home_has_to_spare_serves_another_and_at_the_limit_all_of_it_does() {
+    const LIMIT: usize = 4 << 20;
+    for (limit, least_reused) in [(None, LIMIT / 64 * 3 / 4), (Some(LIMIT), LIMIT / 64)] {
+        let strategy = Bucket::new();
+        let arena = arena_for(&strategy, Options { limit, ..Options::DEFAULT });
+        let freed = Vec::from_iter(take_for(1, &strategy, &arena, 32, LIMIT / 32).into_iter().step_by(2));
+        // SAFETY: the blocks are ours, and still have their marks.
+        unsafe { strategy.flush(&arena, strategy.bin_for(32, 16).unwrap(), &freed) };
+        let again = BTreeSet::from_iter(take_for(2, &strategy, &arena, 32, freed.len()));
+        assert!(freed.iter().filter(|block| again.contains(block)).count() >= least_reused);
+        let home_of = |&block: &usize| strategy.homes().place(arena.map().entry(block).unwrap().bin()).1;
+        assert!(again.iter().all(|block| home_of(block) == 2));
+        // SAFETY: this thread has the heap to itself.
+        assert_eq!(unsafe { verify(&arena, &strategy) }, Ok(()));
+    }
 }
 
 #[test]
