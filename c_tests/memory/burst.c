@@ -1,11 +1,14 @@
-/* After freeing a burst of 1 GB, an idle process holds under 100 MB, and under 16 MB after malloc_trim. */
+/* After freeing a burst, an idle process holds under a tenth of it, and under 16 MB after malloc_trim. */
 #include "harness.h"
 
 static const size_t BURST = 1000 * MB;
 
+/* Where a tenth is little, what the process held before the burst is set aside here. */
+static size_t baseline;
+
 static void check_given_back(size_t burst, size_t threads) {
     CHECK_SIZES(peak_resident_bytes(), >, burst);
-    await_resident_below(burst / 10);
+    await_resident_below(baseline + burst / 10);
     CHECK_SIZES(thread_count(), ==, threads);
     malloc_trim(0);
     CHECK_SIZES(resident_bytes(), <, 16 * MB);
@@ -64,6 +67,12 @@ TEST(a_smaller_burst) {
     check_given_back(100 * MB, 1);
 }
 
+TEST(a_smaller_burst_of_many_sizes_freed_in_random_order) {
+    baseline = resident_bytes();
+    burst(100 * MB, 48, 480, SHUFFLED);
+    check_given_back(100 * MB, 1);
+}
+
 TEST(a_burst_that_has_happened_before) {
     for (int round = 0; round < 4; round++) chain_free(chain_up_to(1024, 300 * MB));
     check_given_back(300 * MB, 1);
@@ -119,4 +128,27 @@ static void *free_a_share(void *index) {
 TEST(freed_in_random_order_by_threads_that_then_sleep) {
     shared_burst = make_burst(BURST, 64, 4 * KIB, SHUFFLED);
     check_sleepers(WORKERS, BURST, free_a_share);
+}
+
+static struct burst shares[8];
+
+static void *make_a_share(void *index) {
+    shares[(size_t)index] = make_burst(25 * MB, 48, 480, SHUFFLED);
+    pthread_barrier_wait(&together);
+    return NULL;
+}
+
+/* The freeing thread gathers blocks for every size of every other thread. */
+TEST(made_by_many_threads_and_freed_in_random_order_by_one) {
+    pthread_t threads[COUNT(shares)];
+    baseline = resident_bytes();
+    pthread_barrier_init(&together, NULL, COUNT(shares));
+    for (size_t index = 0; index < COUNT(shares); index++)
+        threads[index] = start_thread(make_a_share, (void *)index);
+    for (size_t index = 0; index < COUNT(shares); index++) join_thread(threads[index]);
+    for (size_t at = 0; at < shares[0].count; at++)
+        for (size_t index = 0; index < COUNT(shares); index++) free(shares[index].blocks[at]);
+    for (size_t index = 0; index < COUNT(shares); index++)
+        munmap(shares[index].blocks, shares[index].table_size);
+    check_given_back(COUNT(shares) * 25 * MB, 1);
 }

@@ -104,7 +104,7 @@ impl Budget {
         self.refused += refused;
     }
 
-    /// Forgets what was given back, if a period has passed since that last changed.
+    /// Forgets what was given back, if a period has passed since the clock was last read.
     fn look_at_clock(&mut self, now: u64) {
         if now - std::mem::replace(&mut self.given_back_at, now) > PERIOD_MS {
             self.given_back = 0;

@@ -1,7 +1,8 @@
 //! The page map: from an address to what lies there, with no lock.
 //!
 //! It has one entry for each granule of the arena. An entry is written by whoever owns the granule,
-//! before any block in it is handed out, so the thread that frees a block always sees it.
+//! before any block in it is handed out, so the thread that frees a block always sees it. Later, only
+//! more blocks are announced, or the span moves to another bin of the same size.
 
 use super::PAGE;
 use crate::os::loads::{self, Settled};

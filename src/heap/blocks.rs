@@ -213,7 +213,7 @@ pub unsafe fn free(block: Block) {
 }
 
 /// # Safety
-/// The block is live and of this bin, and nobody uses it again.
+/// The block is live and of this bin's size, and nobody uses it again.
 #[inline(always)]
 pub unsafe fn free_small(block: usize, bin: Bin, marker: Marker) {
     // SAFETY: the caller gives the block up.
@@ -226,7 +226,7 @@ pub unsafe fn free_small(block: usize, bin: Bin, marker: Marker) {
 }
 
 /// # Safety
-/// The block is of this bin, has its mark, and is not used again.
+/// The block is of this bin's size, has its mark, and is not used again.
 #[cold]
 #[inline(never)]
 unsafe extern "C" fn overflow(block: usize, bin: Bin) {

@@ -58,6 +58,7 @@ struct Header {
     array_words: Cell<u32>,
     /// What the stacks would hold if all were full.
     capacity_bytes: Cell<usize>,
+    capacity_blocks: Cell<usize>,
     history: History,
     until_sample: Cell<usize>,
 }
@@ -102,9 +103,9 @@ impl Cache {
     /// # Safety
     /// `position` lies in one of this cache's arrays.
     #[inline(always)]
-    unsafe fn word<'a>(self, position: u32) -> &'a AtomicUsize {
+    unsafe fn word<'a>(self, position: usize) -> &'a AtomicUsize {
         // SAFETY: the caller says so.
-        unsafe { &*(self.0 as *const AtomicUsize).add(position as usize) }
+        unsafe { &*(self.0 as *const AtomicUsize).add(position) }
     }
 
     /// Hands out the block that was freed last.
@@ -124,7 +125,7 @@ impl Cache {
         }
         // SAFETY: below the top of a stack lie free blocks.
         unsafe {
-            let block = self.word(top - 1).load(Relaxed);
+            let block = self.word(top as usize - 1).load(Relaxed);
             if block & (align - 1) != 0 {
                 return None;
             }
@@ -138,7 +139,7 @@ impl Cache {
     /// Keeps a block, unless its stack is full.
     ///
     /// # Safety
-    /// The block is of this bin, has its mark, and is not used again.
+    /// The block is of this bin's size, has its mark, and is not used again.
     #[inline(always)]
     pub unsafe fn push(self, bin: Bin, block: usize) -> bool {
         let stack = self.stack(bin);
@@ -148,7 +149,7 @@ impl Cache {
             return false;
         }
         // SAFETY: the top is below the limit.
-        unsafe { self.word(top) }.store(block, Relaxed);
+        unsafe { self.word(top as usize) }.store(block, Relaxed);
         // Last, so that the stack is sound at any instant at which another thread forks.
         stack.top.store(top + 1, Release);
         true
@@ -211,6 +212,10 @@ impl Owned {
         self.0.header().capacity_bytes.get()
     }
 
+    pub fn capacity_blocks(self) -> usize {
+        self.0.header().capacity_blocks.get()
+    }
+
     /// The first `len` words of a stack's array. The pass keeps surveys from reading them meanwhile.
     #[expect(
         clippy::mut_from_ref,
@@ -255,7 +260,7 @@ impl Owned {
         }
         let stack = self.0.stack(bin);
         let array = self.array(pass, stack, stack.len());
-        // SAFETY: a stack holds marked blocks of its bin, and these leave it now.
+        // SAFETY: a stack holds marked blocks of its bin or a twin of it, and these leave it now.
         let emptied = unsafe { lifecycle::heap().strategy.flush(&ARENA, bin, &array[..count]) };
         array.copy_within(count.., 0);
         stack.top.store(stack.top.load(Relaxed) - count as u32, Relaxed);
@@ -289,6 +294,7 @@ impl Owned {
         stack.limit.store(stack.bottom.load(Relaxed) + capacity as u32, Relaxed);
         let size = lifecycle::heap().strategy.block_size(bin);
         header.capacity_bytes.set(header.capacity_bytes.get() + capacity * size - old_capacity * size);
+        header.capacity_blocks.set(header.capacity_blocks.get() + capacity - old_capacity);
     }
 
     /// The blocks of a bin. Others may ask while they have the gate closed, though the owner may be
@@ -297,7 +303,7 @@ impl Owned {
         let stack = self.0.stack(bin);
         // SAFETY: these positions lie in the stack's array, which moves only inside the gate.
         (stack.bottom.load(Relaxed)..stack.top.load(Relaxed))
-            .map(move |at| unsafe { self.0.word(at) }.load(Relaxed))
+            .map(move |at| unsafe { self.0.word(at as usize) }.load(Relaxed))
     }
 
     /// The bytes of the cache itself that have been touched. Any thread may ask while it has the gate closed.

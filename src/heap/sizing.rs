@@ -7,8 +7,8 @@
 
 use super::cache::{MOST_AT_FIRST, Owned};
 use super::gate::Pass;
-use super::{bins, lifecycle, threads};
-use crate::arena::Bin;
+use super::{ARENA, bins, lifecycle, threads};
+use crate::arena::{Bin, PAGE};
 use crate::config;
 use crate::strategy::{BINS, FAR};
 use std::cell::Cell;
@@ -29,8 +29,10 @@ const FEWEST_BLOCKS: usize = 2;
 /// A flush that frees less than this says nothing about how much the cache keeps resident.
 const PINNED: usize = 64 << 10;
 /// A thread is *draining* once it has freed this much, from all over the heap, while hardly anything
-/// was allocated by anyone. Then it keeps no blocks at all.
+/// was allocated by anyone. Among other threads it then keeps no blocks at all.
 const DRAINING: usize = 4 << 20;
+/// By itself, once spans begin to empty, it keeps one block for this much of the burst: each may pin a page.
+const BURST_PER_BLOCK: usize = 64 * PAGE;
 
 /// Counts up by one for about this many bytes of refills, in all threads together.
 const DEMAND_UNIT: usize = 256 << 10;
@@ -122,33 +124,50 @@ pub fn overflow(pass: &Pass, cache: Owned, bin: Bin) -> bool {
     let capacity = cache.capacity(bin);
     let outbound = !bins::is_at_home(bin);
     let flushed = if outbound { capacity } else { (capacity / 2).min(Bound::BATCH.blocks) };
+    let draining = history.drains(if is_scattered(cache, bin) { flushed * size } else { 0 });
     // A lone thread sees the end of its own burst coming, below. One of several may be asleep by then.
-    if threads::active() > 1 && history.drains(if is_scattered(cache, bin) { flushed * size } else { 0 }) {
-        if cache.capacity_bytes() > 0 {
-            (1..BINS as Bin)
-                .filter(|&bin| cache.capacity(bin) > 0)
-                .for_each(|bin| cache.set_capacity(pass, bin, 0));
-        }
+    if draining && threads::active() > 1 {
+        shrink_to(pass, cache, 0);
         return false;
     }
     let emptied = cache.flush(pass, bin, flushed);
     let overflowed = &history.overflowed[usize::from(bin)];
     overflowed.set(overflowed.get().saturating_add(flushed as u16));
+    let most_blocks = if draining {
+        history.scattered.get().max(ARENA.quota().used()) / BURST_PER_BLOCK
+    } else {
+        usize::MAX
+    };
     if emptied >= PINNED && emptied > 4 * flushed * size {
         // Each of these blocks was the last in its span, so those still here keep far more memory
         // resident than they hold. That is how a burst ends when it is freed in no order.
         cache.set_capacity(pass, bin, (capacity / 4).max(FEWEST_BLOCKS));
-    } else if outbound {
-        grow(pass, cache, bin, size, Bound::outbound());
     } else if capacity > Bound::BATCH.capacity(size) {
         if usize::from(overflowed.get()) > Bound::CYCLE.capacity(size) {
             // More has been freed than any stack could keep for the next cycle.
             cache.set_capacity(pass, bin, Bound::BATCH.capacity(size));
         }
-    } else if emptied == 0 {
-        grow(pass, cache, bin, size, Bound::BATCH);
+    } else if emptied == 0 && cache.capacity_blocks() < most_blocks {
+        grow(pass, cache, bin, size, if outbound { Bound::outbound() } else { Bound::BATCH });
+    }
+    if emptied > 0 {
+        shrink_to(pass, cache, most_blocks);
     }
     cache.capacity(bin) > 0
+}
+
+/// Halves every stack until all together have room for at most `blocks`. Parked caches go first.
+#[inline]
+fn shrink_to(pass: &Pass, cache: Owned, blocks: usize) {
+    while cache.capacity_blocks() > blocks {
+        threads::evict_parked(pass, 0);
+        (1..BINS as Bin).filter(|&bin| cache.capacity(bin) > 0).for_each(|bin| halve(pass, cache, bin));
+    }
+}
+
+fn halve(pass: &Pass, cache: Owned, bin: Bin) {
+    let half = cache.capacity(bin) / 2;
+    cache.set_capacity(pass, bin, if half < FEWEST_BLOCKS { 0 } else { half });
 }
 
 /// Judges a stack by its two oldest blocks.
@@ -173,8 +192,7 @@ fn grow(pass: &Pass, cache: Owned, bin: Bin, size: usize, bound: Bound) {
         let mut others = (1..=BINS as Bin).map(|step| (history.victim.get() + step) % BINS as Bin);
         if let Some(victim) = others.find(|&other| other != bin && cache.capacity(other) > 0) {
             history.victim.set(victim);
-            let half = cache.capacity(victim) / 2;
-            cache.set_capacity(pass, victim, if half < FEWEST_BLOCKS { 0 } else { half });
+            halve(pass, cache, victim);
         }
     }
 }

@@ -37,7 +37,7 @@ unsafe impl Zeroable for Tenancy {}
 struct Registry {
     tenancies: Buffer<Tenancy, 16>,
     len: usize,
-    /// How many caches each home has.
+    /// How many caches each home has that are not parked.
     residents: [u32; HOMES],
 }
 
@@ -61,17 +61,34 @@ impl Registry {
         if let Some(index) = self.position(thread) {
             return Some(self.all()[index]);
         }
-        let index = self.position(PARKED).or_else(|| {
-            self.tenancies.grow_to(self.len + 1)?;
-            let home = (0..HOMES).min_by_key(|&home| self.residents[home])?;
-            self.tenancies[self.len] = Tenancy { thread, cache: Owned::new(self.len > 1)?, home };
-            self.residents[home] += 1;
-            self.len += 1;
-            Some(self.len - 1)
-        })?;
-        self.all()[index].thread = thread;
+        let residents = self.residents;
+        let parked = self.all().iter().enumerate().rev().filter(|(_, tenancy)| tenancy.thread == PARKED);
+        let index = parked
+            .min_by_key(|(_, tenancy)| residents[tenancy.home])
+            .map(|(index, _)| index)
+            .or_else(|| {
+                self.tenancies.grow_to(self.len + 1)?;
+
+                self.tenancies[self.len] = Tenancy { thread, cache: Owned::new(self.len > 1)?, home: 0 };
+
+                self.len += 1;
+                Some(self.len - 1)
+            })?;
+        let tenancy = &mut self.tenancies[index];
+        // A parked cache keeps its home, whose blocks it holds, unless another home has fewer residents.
+        let home = std::iter::once(tenancy.home).chain(0..HOMES).min_by_key(|&home| residents[home])?;
+        (tenancy.thread, tenancy.home) = (thread, home);
+        self.residents[home] += 1;
         ACTIVE.fetch_add(1, Relaxed);
-        Some(self.all()[index])
+        Some(*tenancy)
+    }
+
+    fn park(&mut self, index: usize) {
+        let tenancy = &mut self.tenancies[index];
+        if std::mem::replace(&mut tenancy.thread, PARKED) != PARKED {
+            self.residents[tenancy.home] -= 1;
+            ACTIVE.fetch_sub(1, Relaxed);
+        }
     }
 
     /// Removes a parked cache, if more than `keep` are parked.
@@ -79,7 +96,7 @@ impl Registry {
         let index = (self.len - ACTIVE.load(Relaxed) > keep).then(|| self.position(PARKED))??;
         self.len -= 1;
         self.tenancies.swap(index, self.len);
-        self.residents[self.tenancies[self.len].home] -= 1;
+
         Some(self.tenancies[self.len].cache)
     }
 }
@@ -129,8 +146,7 @@ pub unsafe extern "C" fn detach(_: *mut std::ffi::c_void) {
     let Some(pass) = lifecycle::enter() else { return };
     let mut registry = REGISTRY.lock();
     if let Some(index) = registry.position(thread::id()) {
-        registry.all()[index].thread = PARKED;
-        ACTIVE.fetch_sub(1, Relaxed);
+        registry.park(index);
     }
     drop(registry);
     evict_parked(&pass, MOST_PARKED);
@@ -148,12 +164,11 @@ pub fn evict_parked(pass: &Pass, keep: usize) {
 /// In a child of `fork`, parks the caches of the threads that did not come along.
 pub fn after_fork() {
     let (mut registry, own) = (REGISTRY.lock(), Owned::current());
-    registry
-        .all()
-        .iter_mut()
-        .filter(|tenancy| Some(tenancy.cache) != own)
-        .for_each(|tenancy| tenancy.thread = PARKED);
-    ACTIVE.store(own.is_some().into(), Relaxed);
+    for index in 0..registry.len {
+        if Some(registry.tenancies[index].cache) != own {
+            registry.park(index);
+        }
+    }
 }
 
 pub fn for_each_cache(_: &Closed, mut visit: impl FnMut(Owned)) {

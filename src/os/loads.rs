@@ -1,4 +1,4 @@
-//! Reads of atomics for the fast paths. The compiler folds a plain load into the instruction that uses it,
+//! Reads for the hot paths. The compiler folds a plain load into the instruction that uses it,
 //! but not an atomic one, and on those paths that is a quarter of all instructions.
 
 use std::arch::asm;

@@ -50,6 +50,7 @@ pub trait Strategy: Sync {
 
     fn source(&self) -> &dyn Source;
 
+    /// Which bins have a twin for each home. Any method that takes a bin takes its twins too.
     fn homes(&self) -> Homes {
         Homes::NONE
     }
