@@ -101,12 +101,13 @@ impl History {
 pub fn refill(pass: &Pass, cache: Owned, bin: Bin) {
     let (history, size) = (cache.history(), lifecycle::heap().strategy.block_size(bin));
     let cycles = history.overflowed[usize::from(bin)].replace(0) > 0;
-    if cycles || cache.capacity(bin) == 0 {
+    let is_first = cache.capacity(bin) == 0;
+    if cycles || is_first {
         grow(pass, cache, bin, size, Bound::CYCLE);
     }
     let wanted = cache.capacity(bin).min(Bound::BATCH.capacity(size)) / 2;
     let count = cache.fill(pass, bin, wanted);
-    if count == wanted && !cycles {
+    if count == wanted && !cycles && !is_first {
         grow(pass, cache, bin, size, Bound::BATCH);
     }
     history.scattered.set(0);
