@@ -2,6 +2,7 @@
 //! but not an atomic one, and on those paths that is a quarter of all instructions.
 
 use std::arch::asm;
+use std::arch::x86_64::{_MM_HINT_T0, _MM_HINT_T1, _mm_prefetch};
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicUsize};
 
 pub trait Settled {
@@ -31,9 +32,15 @@ settled!(AtomicU16: u16, AtomicU32: u32, AtomicUsize: usize);
 /// Starts to fetch the cache line at an address, which need not be mapped.
 #[inline(always)]
 pub fn prefetch(address: usize) {
-    use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
     // SAFETY: a prefetch never faults, and every x86-64 has it.
     unsafe { _mm_prefetch::<_MM_HINT_T0>(address as *const i8) };
+}
+
+/// As [`prefetch`], for a line that is not wanted yet: it stays out of the nearest cache.
+#[inline(always)]
+pub fn prefetch_for_later(address: usize) {
+    // SAFETY: as in `prefetch`.
+    unsafe { _mm_prefetch::<_MM_HINT_T1>(address as *const i8) };
 }
 
 /// An aligned read of two bytes is atomic, and `movzx` clears the rest of the register.

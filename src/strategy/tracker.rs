@@ -1,7 +1,8 @@
 //! Which blocks of one span are free.
 
-use crate::arena::Class;
 use crate::arena::mark::Marker;
+use crate::arena::{Class, PAGE};
+use crate::os::loads;
 use crate::structures::slab::Slab;
 
 /// Where a span's blocks lie.
@@ -121,6 +122,8 @@ pub unsafe fn mark_new(first: usize, size: usize, out: &mut [usize]) {
     for _ in 0..out.len() {
         // SAFETY: the caller says so.
         unsafe { marker.put_on(block) };
+        // A growing heap takes the next page next, and the CPU does not fetch across pages by itself.
+        loads::prefetch_for_later(block + PAGE);
         block += size;
     }
 }
