@@ -7,6 +7,10 @@ SECTIONS {
     *(.text.*polymalloc*strategy*buddy* .text.*polymalloc*strategy*forest* .text.*polymalloc*structures*buddy*)
     *(.text.*polymalloc*strategy*slab* .text.*polymalloc*strategy*pool* .text.*polymalloc*abi*courses*)
     *(.text.*polymalloc*classic* .text.*polymalloc*abi*info*)
+    *(.text.*report5watch*write_* .text.*report5watch4save* .text.*report5watch*sampled* .text.*report5watch*finish*)
+    *(.text.*report5watch*complain* .text.*report5watch*new_peak* .text.*report5watch5start*closure*)
+    *(.text.*polymalloc6config*Settings3set* .text.*polymalloc6config*parse_* .text.*polymalloc*expect_unwritten*)
+    *(.text.*polymalloc4heap8identify6around* .text.*polymalloc4heap8identify7is_free* .text.*polymalloc*after_fork*)
   }
   .init : { KEEP(*(SORT_NONE(.init))) }
   .fini : { KEEP(*(SORT_NONE(.fini))) }
@@ -32,9 +36,11 @@ SECTIONS {
   .bss.heap : {
     *crtbegin*.o(.bss)
     *(.bss.*polymalloc*ARENA* .bss.*polymalloc*SECRET* .bss.*polymalloc5fault* .bss.*polymalloc2os*RETIRED*)
-    *(.bss.*polymalloc4heap7threads* .bss.*polymalloc4heap9lifecycle* .bss.*polymalloc4heap8observer*)
+    *(.bss.*polymalloc4heap7threads* .bss.*polymalloc4heap8observer*)
     *(.bss.*polymalloc4heap6sizing* .bss.*polymalloc4heap6blocks* .bss.*polymalloc4heap6purger* .bss.*ARG[CV]*)
     *(.bss.*polymalloc6report5watch*)
+    /* What may reach into a new page is written before it is read, or that page would fault twice. */
+    *(.bss.*polymalloc4heap9lifecycle*)
     *(.bss.*polymalloc*BUCKET*)
     *(.bss.*polymalloc4heap4bins*)
   }
