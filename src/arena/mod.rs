@@ -21,8 +21,8 @@ pub use space::{BASE_ALIGN, Geometry};
 use crate::os::Lock;
 use pages::Pages;
 use std::ops::Range;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 /// The unit in which memory is claimed and given back.
 pub const PAGE: usize = 16 << 10;
@@ -73,7 +73,6 @@ pub struct CacheLine<T>(pub T);
 
 pub struct Arena {
     map: CacheLine<PageMap>,
-    notes: AtomicUsize,
     can_decay: AtomicBool,
     pages: CacheLine<Lock<Pages>>,
     quota: Quota,
@@ -85,7 +84,6 @@ impl Arena {
     pub const fn new() -> Self {
         Self {
             map: CacheLine(PageMap::new()),
-            notes: AtomicUsize::new(0),
             can_decay: AtomicBool::new(false),
             pages: CacheLine(Lock::new(Pages::new())),
             quota: Quota::new(),
@@ -119,10 +117,11 @@ impl Arena {
         &self.mappings
     }
 
-    /// The strategy's records, one for each granule, of the size that its [`Geometry`] gave.
+    /// The end of the strategy's records, one for each granule, of the size that its [`Geometry`] gave.
+    /// They lie in reverse order, just below the page map.
     #[inline]
     pub fn notes<T>(&self) -> *mut T {
-        self.notes.load(Relaxed) as *mut T
+        self.map().address() as *mut T
     }
 
     #[inline]
@@ -143,9 +142,7 @@ impl Arena {
         }
         let mut pages = self.pages.0.lock();
         let offsets = pages.grow(len, align, prepare)?;
-        let [entries, notes] = pages.space.tables();
-        self.notes.store(notes, Relaxed);
-        self.map().cover(pages.space.base(), offsets.end, entries, !pages.options.poison);
+        self.map().cover(pages.space.base(), offsets.end, pages.space.origin(), !pages.options.poison);
         Some(offsets)
     }
 

@@ -162,6 +162,12 @@ impl PageMap {
         self.base.load(Relaxed)
     }
 
+    /// Where the first entry lies.
+    #[inline]
+    pub(super) fn address(&self) -> usize {
+        self.entries.load(Relaxed)
+    }
+
     /// The addresses that the map covers.
     pub fn addresses(&self) -> Range<usize> {
         let len = self.len.load(Acquire);

@@ -4,11 +4,12 @@
 //! window at random among addresses that the kernel leaves alone, and maps it piece by piece:
 //!
 //! ```text
-//! | page map →        | notes →        | heap →                      |
+//! |          ← notes | page map →      | heap →                      |
 //!                                      base                          base + WINDOW
 //! ```
 //!
-//! So an address becomes an index with a subtraction and a shift, and the heap is one mapping.
+//! So an address becomes an index with a subtraction and a shift, and the heap is one mapping. The tables
+//! grow apart from one address, so that in a small process they share the kernel's page tables.
 
 use crate::os::memory::{self, HUGE_PAGE, MapError, PAGE, QUIET_ADDRESSES};
 use crate::os::process;
@@ -36,26 +37,38 @@ pub struct Geometry {
 /// An array beside the heap, mapped as far as the heap reaches.
 #[derive(Clone, Copy)]
 struct Table {
-    address: usize,
+    descends: bool,
     element_bytes: usize,
     /// The offset at which the next mapping starts.
     mapped: usize,
 }
 
+impl Table {
+    const fn new(descends: bool) -> Self {
+        Self { descends, element_bytes: 0, mapped: 0 }
+    }
+
+    /// Where the bytes at `offsets` lie, for tables that start at `origin`.
+    fn addresses(&self, origin: usize, offsets: Range<usize>) -> Range<usize> {
+        if self.descends {
+            origin - offsets.end..origin - offsets.start
+        } else {
+            origin + offsets.start..origin + offsets.end
+        }
+    }
+}
+
 pub struct Space {
     base: usize,
     len: usize,
+    origin: usize,
     granule_shift: u32,
     tables: [Table; 2],
 }
 
 impl Space {
-    pub const UNPLACED: Self = Self {
-        base: 0,
-        len: 0,
-        granule_shift: 0,
-        tables: [Table { address: 0, element_bytes: 0, mapped: 0 }; 2],
-    };
+    pub const UNPLACED: Self =
+        Self { base: 0, len: 0, origin: 0, granule_shift: 0, tables: [Table::new(false), Table::new(true)] };
 
     pub fn configure(&mut self, geometry: Geometry, entry_bytes: usize) {
         self.granule_shift = geometry.granule_shift;
@@ -71,9 +84,9 @@ impl Space {
         self.len
     }
 
-    /// The addresses of the page map and of the notes.
-    pub fn tables(&self) -> [usize; 2] {
-        self.tables.map(|table| table.address)
+    /// The page map's first entry lies at this address, and the first note just below it.
+    pub fn origin(&self) -> usize {
+        self.origin
     }
 
     /// The bytes of the tables that describe `len` bytes of heap.
@@ -119,8 +132,7 @@ impl Space {
         let choices = (QUIET_ADDRESSES.len() - WINDOW - 2 * TABLE_ROOM) / BASE_ALIGN;
         let choice = process::random(std::ptr::from_ref(self) as usize + attempt) % choices;
         let start = QUIET_ADDRESSES.start + choice * BASE_ALIGN;
-        self.tables[0].address = start;
-        self.tables[1].address = start + TABLE_ROOM;
+        self.origin = start + TABLE_ROOM + HUGE_PAGE / 2;
         self.base = start + 2 * TABLE_ROOM;
     }
 
@@ -129,7 +141,7 @@ impl Space {
             let needed = (end >> self.granule_shift) * table.element_bytes;
             if needed > table.mapped {
                 let step = (needed - table.mapped).next_multiple_of(16 * PAGE);
-                memory::map_at(table.address + table.mapped, step)?;
+                memory::map_at(table.addresses(self.origin, table.mapped..table.mapped + step).start, step)?;
                 table.mapped += step;
             }
         }
@@ -138,8 +150,9 @@ impl Space {
 
     fn unmap_tables(&mut self) {
         for table in &mut self.tables {
+            let mapped = std::mem::take(&mut table.mapped);
             // SAFETY: we mapped it, and it describes no heap.
-            unsafe { memory::unmap(table.address, std::mem::take(&mut table.mapped)) };
+            unsafe { memory::unmap(table.addresses(self.origin, 0..mapped).start, mapped) };
         }
     }
 
@@ -152,8 +165,8 @@ impl Space {
         // SAFETY: free granules have blank entries in the page map, and nobody reads their notes.
         unsafe {
             for table in &self.tables {
-                let at = |offset: usize| table.address + (offset >> self.granule_shift) * table.element_bytes;
-                memory::discard(at(offsets.start)..at(offsets.end));
+                let at = |offset: usize| (offset >> self.granule_shift) * table.element_bytes;
+                memory::discard(table.addresses(self.origin, at(offsets.start)..at(offsets.end)));
             }
             memory::discard(self.base + offsets.start..self.base + offsets.end)
         }
@@ -163,5 +176,37 @@ impl Space {
 impl Drop for Space {
     fn drop(&mut self) {
         self.unmap_tables();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn discarding_blanks_only_the_records_of_that_stretch() {
+        const GRANULES: usize = 4096;
+        const SHIFT: u32 = 12;
+        let (mut space, mut rng) = (Space::UNPLACED, fastrand::Rng::with_seed(1));
+        space.configure(Geometry { granule_shift: SHIFT, note_bytes: 136, huge_after: 0 }, 16);
+        while space.len() < GRANULES << SHIFT {
+            space.grow(1, 1, |_| Some(())).unwrap();
+        }
+        let records = |granule: usize| {
+            let (entry, note) = (space.origin() + granule * 16, space.origin() - (granule + 1) * 136);
+            // SAFETY: the tables are mapped for every granule, and the test uses one record at a time.
+            [(entry, 16), (note, 136)]
+                .map(|(at, len)| unsafe { std::slice::from_raw_parts_mut(at as *mut u8, len) })
+        };
+        for _ in 0..20 {
+            (0..GRANULES).flat_map(records).for_each(|record| record.fill(1));
+            let first = rng.usize(..GRANULES - 600);
+            let stretch = first..rng.usize(first + 600..=GRANULES);
+            // SAFETY: nothing uses the heap.
+            assert!(unsafe { space.discard(stretch.start << SHIFT..stretch.end << SHIFT) });
+            let mut others = (0..GRANULES).filter(|granule| !stretch.contains(granule)).flat_map(records);
+            assert!(others.all(|record| !record.contains(&0)));
+            assert!(records(first + 300).iter().all(|record| !record.contains(&1)));
+        }
     }
 }

@@ -19,7 +19,7 @@ pub struct Note<T> {
 
 /// The notes of an arena, as seen by the holder of a shelf's lock.
 pub struct Notes<T> {
-    table: *mut Note<T>,
+    end: *mut Note<T>,
     base: usize,
     shift: u32,
 }
@@ -27,7 +27,7 @@ pub struct Notes<T> {
 impl<T> Notes<T> {
     #[inline]
     pub fn of(arena: &Arena) -> Self {
-        Self { table: arena.notes(), base: arena.map().base(), shift: arena.map().granule_shift() }
+        Self { end: arena.notes(), base: arena.map().base(), shift: arena.map().granule_shift() }
     }
 
     #[inline]
@@ -43,13 +43,13 @@ impl<T> Notes<T> {
     #[inline]
     pub fn get(&mut self, span: SpanId) -> &mut Note<T> {
         // SAFETY: ids come only from spans of the shelf whose lock is held, and their notes are mapped.
-        unsafe { &mut *self.table.add(span as usize - 1) }
+        unsafe { &mut *self.end.sub(span as usize) }
     }
 
     /// Starts to fetch the record that a block needs, if its span starts in the same granule.
     #[inline]
     pub fn prefetch(&self, block: usize) {
-        let note = self.table.wrapping_add(block.wrapping_sub(self.base) >> self.shift) as usize;
+        let note = self.end.wrapping_sub((block.wrapping_sub(self.base) >> self.shift) + 1) as usize;
         (0..size_of::<Note<T>>().min(128)).step_by(64).for_each(|offset| loads::prefetch(note + offset));
     }
 
