@@ -6,7 +6,7 @@ SECTIONS {
     *(.text.*polymalloc4heap7checked* .text.*polymalloc4heap6survey* .text.*polymalloc*strategy*walk*)
     *(.text.*polymalloc*strategy*buddy* .text.*polymalloc*strategy*forest* .text.*polymalloc*structures*buddy*)
     *(.text.*polymalloc*strategy*slab* .text.*polymalloc*strategy*pool* .text.*polymalloc*abi*courses*)
-    *(.text.*polymalloc*classic* .text.*polymalloc*abi*info*)
+    *(.text.*polymalloc*7courses* .text.*polymalloc*abi*info*)
     *(.text.*report5watch*write_* .text.*report5watch4save* .text.*report5watch*sampled* .text.*report5watch*finish*)
     *(.text.*report5watch*complain* .text.*report5watch*new_peak* .text.*report5watch5start*closure*)
     *(.text.*polymalloc6config*Settings3set* .text.*polymalloc6config*parse_* .text.*polymalloc*expect_unwritten*)

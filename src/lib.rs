@@ -7,6 +7,9 @@
 pub mod os;
 
 #[doc(hidden)]
+pub mod host;
+
+#[doc(hidden)]
 pub mod config;
 
 #[doc(hidden)]
@@ -28,7 +31,7 @@ pub mod heap;
 pub mod report;
 
 #[doc(hidden)]
-pub mod classic;
+pub mod courses;
 
 mod abi;
 

@@ -27,17 +27,17 @@ const HEADERS: &[Header] = &[
     Header { path: "polymalloc/buckets.h", sources: &["abi/courses/buckets.rs"], macros: None },
     Header {
         path: "polymalloc/buddy_slab.h",
-        sources: &["abi/courses/buddy_slab.rs", "classic/buddy_slab.rs"],
+        sources: &["abi/courses/buddy_slab.rs", "courses/buddy_slab.rs"],
         macros: None,
     },
     Header {
         path: "polymalloc/first_fit.h",
-        sources: &["abi/courses/first_fit.rs", "classic/first_fit.rs"],
+        sources: &["abi/courses/first_fit.rs", "courses/first_fit.rs"],
         macros: Some(FIRST_FIT_MACROS),
     },
     Header {
         path: "polymalloc/pools.h",
-        sources: &["abi/courses/pools.rs", "classic/pools.rs"],
+        sources: &["abi/courses/pools.rs", "courses/pools.rs"],
         macros: None,
     },
 ];

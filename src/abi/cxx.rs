@@ -7,7 +7,7 @@
 //! An exception must not cross a Rust frame, so the forms and the loop that throws are assembly.
 
 use crate::heap;
-use crate::os::cxx_runtime::{self, Throwing};
+use crate::host::cxx_runtime::{self, Throwing};
 use std::arch::naked_asm;
 use std::ptr::null_mut;
 

@@ -2,7 +2,7 @@
 
 use std::ffi::c_int;
 
-use crate::os::first_stderr;
+use crate::host::first_stderr;
 use crate::report::{self, Census};
 
 #[unsafe(no_mangle)]

@@ -9,9 +9,9 @@
 //! The first process adds the last form to a pattern that would be the same for all, and hands that on
 //! in the environment. So it keeps its file across `exec`, and no descendant takes it, however detached.
 
+use crate::host::{file, output};
 use crate::os::mapped::Bytes;
 use crate::os::syscall::Errno;
-use crate::os::{file, output};
 
 enum Piece {
     Byte(u8),

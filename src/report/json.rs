@@ -5,8 +5,8 @@ use std::fmt::{self, Display, Write};
 use super::runs::{Content, Map};
 use super::snapshot::Snapshot;
 use crate::config;
+use crate::host::program;
 use crate::os::mapped::Bytes;
-use crate::os::program;
 use crate::os::syscall::Errno;
 
 /// Raised only when a field goes away or changes its meaning.

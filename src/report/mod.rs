@@ -21,8 +21,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use crate::config;
+use crate::host::residency::Residency;
 use crate::os::mapped::Bytes;
-use crate::os::residency::Residency;
 use crate::os::syscall::Errno;
 pub use census::Census;
 use census::Finding;

@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use super::profile::Profile;
 use super::snapshot::Snapshot;
-use crate::os::{Lock, futex, process, program};
+use crate::host::program;
+use crate::os::{Lock, futex, process};
 
 pub struct Records {
     pub peak: Option<Snapshot>,

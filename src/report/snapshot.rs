@@ -5,8 +5,8 @@ use super::runs::{Content, Map, Run};
 use super::sizes::{self, Sizes};
 use super::statistics::{Kind, Statistics};
 use crate::heap::{Extent, ExtentKind};
+use crate::host::residency::{Residency, ResidentSet};
 use crate::os::process;
-use crate::os::residency::{Residency, ResidentSet};
 use crate::os::syscall::Errno;
 
 #[derive(Default)]

@@ -6,8 +6,8 @@ use super::json::Quoted;
 use super::snapshot::Snapshot;
 use super::statistics::{Kind, SizeStatistics};
 use crate::config;
+use crate::host::program;
 use crate::os::mapped::Bytes;
-use crate::os::program;
 use crate::os::syscall::Errno;
 
 /// The sizes that hold less than these share one row.

@@ -9,11 +9,12 @@ use super::snapshot::Snapshot;
 use super::{destination, json, records, table};
 use crate::config::{self, Settings};
 use crate::heap::{self, Observer};
-use crate::os::first_stderr::FirstStderr;
+use crate::host::first_stderr::FirstStderr;
+use crate::host::program::Environment;
+use crate::host::{output, program};
 use crate::os::mapped::Bytes;
-use crate::os::program::Environment;
+use crate::os::process;
 use crate::os::syscall::Errno;
-use crate::os::{output, process, program};
 
 const STATS: &str = "POLYMALLOC_STATS";
 const REPORT: &str = "POLYMALLOC_REPORT";

@@ -7,9 +7,9 @@
 
 use std::iter;
 
-use crate::os::loader::{self, Definition, Loader, Object, Slot};
+use crate::host::loader::{self, Definition, Loader, Object, Slot};
+use crate::host::trampoline::{self, Call, Memory};
 use crate::os::mapped::MappedVec;
-use crate::os::trampoline::{self, Call, Memory};
 use crate::os::{Lock, process};
 
 /// Every course export. One string, because a table of them would need a relocation each.

@@ -6,8 +6,8 @@ use std::slice;
 use parking_lot::Mutex;
 
 use super::{free_with, or_null};
-use crate::classic::BadFree;
-use crate::classic::bitmap_buddy::{BitmapBuddy, HEADER, MAX_LEVELS};
+use crate::courses::BadFree;
+use crate::courses::bitmap_buddy::{BitmapBuddy, HEADER, MAX_LEVELS};
 
 /// One allocator. `BuddyAllocator_init` fills it in; the rest of its state is in the caller's buffer.
 #[repr(C)]

@@ -6,7 +6,7 @@ use once_cell::sync::OnceCell;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::{free_with, or_null};
-use crate::classic::buckets::Buckets;
+use crate::courses::buckets::Buckets;
 
 fn buckets() -> MutexGuard<'static, Buckets> {
     static BUCKETS: OnceCell<Box<Mutex<Buckets>>> = OnceCell::new();

@@ -6,7 +6,7 @@ use once_cell::sync::OnceCell;
 use parking_lot::Mutex;
 
 use super::{free_with, or_null};
-use crate::classic::buddy_slab::{BuddySlab, MIN_MEM_CHUNK_SIZE, Policy};
+use crate::courses::buddy_slab::{BuddySlab, MIN_MEM_CHUNK_SIZE, Policy};
 use crate::heap;
 use crate::os::{Line, Mapping};
 

@@ -4,7 +4,7 @@ use std::ffi::{CStr, c_char, c_int, c_void};
 use std::fmt;
 
 use super::or_null;
-use crate::classic::first_fit::{Block, FIRST_FIT_BLOCK_SIZE};
+use crate::courses::first_fit::{Block, FIRST_FIT_BLOCK_SIZE};
 use crate::os::Line;
 use crate::structures::first_fit::{HEADER, Refusal};
 

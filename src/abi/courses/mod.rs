@@ -6,7 +6,7 @@
 /// The body of the export `$name`: `$ours`, unless the caller means a function of its own.
 macro_rules! route {
     ($name:ident => $ours:ident) => {
-        crate::os::trampoline::trampoline!(
+        crate::host::trampoline::trampoline!(
             super::binding::choose,
             super::binding::position(stringify!($name)),
             $ours
@@ -24,7 +24,7 @@ mod pools;
 use std::ffi::c_void;
 use std::ptr;
 
-use crate::classic::BadFree;
+use crate::courses::BadFree;
 use crate::os::Line;
 
 /// Runs `free` unless the pointer is null, and reports a refusal. Unlike the process heap, the course

@@ -7,7 +7,7 @@ use once_cell::sync::OnceCell;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::free_with;
-use crate::classic::pools::Pools;
+use crate::courses::pools::Pools;
 
 /// What `xmalloc` returns on failure, as `(void *)SYSERR`.
 pub const SYSERR: c_int = -1;

@@ -5,10 +5,10 @@ mod table;
 
 use std::ops::Range;
 
-use crate::os::file;
+use crate::host::file;
+use crate::host::unwind::Unwinder;
 use crate::os::mapped::{Bytes, MappedVec};
 use crate::os::syscall::Errno;
-use crate::os::unwind::Unwinder;
 use samples::Samples;
 
 /// A deeper stack loses its outermost calls.

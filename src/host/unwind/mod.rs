@@ -10,9 +10,9 @@ mod rule;
 use std::arch::asm;
 use std::ops::Range;
 
-use super::mapped::MappedVec;
-use super::memory::PAGE;
-use super::syscall::{Errno, syscall};
+use crate::os::mapped::MappedVec;
+use crate::os::memory::PAGE;
+use crate::os::syscall::{Errno, syscall};
 use object::{Finder, Object};
 use rule::{Rule, SavedRbp, Top};
 
@@ -94,7 +94,7 @@ impl Unwinder {
     }
 
     fn rule(&mut self, object: &Object, pc: usize) -> Rule {
-        let cached = &mut self.cache[super::hash::mix(pc) >> (usize::BITS - CACHE_BITS)];
+        let cached = &mut self.cache[crate::os::hash::mix(pc) >> (usize::BITS - CACHE_BITS)];
         if (cached.pc, cached.index) != (pc, object.index) {
             // SAFETY: a frame of this thread returns to `pc`, so the object stays loaded.
             let rule = unsafe { object.record(pc) }.and_then(|record| Rule::at(pc, record));

@@ -21,7 +21,7 @@ macro_rules! trampoline {
             default = sym $default,
             tag = const $tag,
             choose = sym $choose,
-            dispatch = sym $crate::os::trampoline::dispatch,
+            dispatch = sym $crate::host::trampoline::dispatch,
         )
     };
 }

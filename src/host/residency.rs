@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use super::file;
-use super::mapped::Bytes;
-use super::memory::PAGE;
-use super::syscall::syscall;
+use crate::os::mapped::Bytes;
+use crate::os::memory::PAGE;
+use crate::os::syscall::syscall;
 
 /// How many pages one system call asks about.
 const WINDOW: usize = 1024;

@@ -10,7 +10,7 @@ use std::{iter, mem, slice};
 
 use libc::{Elf64_Phdr, Elf64_Sym, dl_phdr_info};
 
-use super::memory::PAGE;
+use crate::os::memory::PAGE;
 
 const DT_NEEDED: usize = 1;
 const DT_PLTRELSZ: usize = 2;

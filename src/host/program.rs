@@ -4,8 +4,8 @@ use std::ffi::{CStr, c_char, c_long};
 use std::mem;
 
 use super::file;
-use super::mapped::Bytes;
-use super::syscall::{Errno, syscall};
+use crate::os::mapped::Bytes;
+use crate::os::syscall::{Errno, syscall};
 
 /// The array of `NAME=value` strings, as glibc passes it to a constructor.
 pub type Environment = *mut *const c_char;

@@ -3,8 +3,8 @@
 use std::ffi::{c_int, c_long};
 use std::mem;
 
-use super::mapped::Bytes;
-use super::syscall::{Errno, syscall};
+use crate::os::mapped::Bytes;
+use crate::os::syscall::{Errno, syscall};
 
 const PATH_MAX: usize = libc::PATH_MAX as usize;
 

@@ -1,9 +1,10 @@
 //! Writes a file whole or not at all.
 
 use super::file::{self, File};
-use super::mapped::Bytes;
-use super::syscall::{Errno, syscall};
-use super::{process, program, thread};
+use super::program;
+use crate::os::mapped::Bytes;
+use crate::os::syscall::{Errno, syscall};
+use crate::os::{process, thread};
 
 /// Writes `text` beside `path` and renames it into place, so that a reader sees the old file or all of
 /// the new one. A device or a pipe cannot be replaced, and is written to instead.

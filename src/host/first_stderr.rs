@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::file::{self, File};
-use super::syscall::syscall;
+use crate::os::syscall::syscall;
 
 const STDERR: usize = 2;
 

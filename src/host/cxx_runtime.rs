@@ -3,8 +3,8 @@
 //! Only names of the Itanium C++ ABI are used, and they are looked up when they are needed, because
 //! the runtime may arrive long after this library, or never.
 
-use super::Line;
 use super::loader::Loader;
+use crate::os::Line;
 use std::arch::{asm, naked_asm};
 use std::ffi::{c_char, c_int, c_void};
 use std::mem::transmute;
