@@ -8,6 +8,9 @@ mod map;
 mod program;
 mod run;
 mod settings;
+#[allow(dead_code, unused_imports, reason = "its callers land next")]
+mod symbols;
+mod text;
 
 use std::path::PathBuf;
 use std::process::ExitCode;

@@ -1,0 +1,111 @@
+//! Opens objects and their separate debug files, as the process that maps them would see them.
+
+use std::ffi::OsStr;
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use object::{Object, ReadCache};
+
+use super::maps::Region;
+
+const DEBUG_DIRECTORY: &str = "/usr/lib/debug";
+
+pub type Elf<'data> = object::File<'data, &'data ReadCache<File>>;
+
+#[derive(Default)]
+pub struct Files {
+    /// A directory of `/proc`, or `None` for this command's own view.
+    process: Option<PathBuf>,
+}
+
+impl Files {
+    pub fn of_process(directory: &Path) -> Self {
+        Self { process: Some(directory.into()) }
+    }
+
+    pub fn open(&self, path: &Path) -> Option<File> {
+        match &self.process {
+            Some(process) => open_plain(&beneath(&process.join("root"), path)),
+            None => open_plain(path),
+        }
+    }
+
+    /// Prefers the kernel's links to the very file, which outlast an upgrade of the program.
+    pub fn open_mapped(&self, region: &Region) -> Option<File> {
+        let by_link = self.process.as_ref().and_then(|process| {
+            let (start, end) = (region.addresses.start, region.addresses.end);
+            // Only root may follow the first.
+            [process.join(format!("map_files/{start:x}-{end:x}")), process.join("exe")]
+                .iter()
+                .filter(|link| fs::read_link(link).is_ok_and(|target| target == region.path))
+                .find_map(|link| open_plain(link))
+        });
+        by_link.or_else(|| self.open(&region.path))
+    }
+
+    /// The file that holds the debug information of `object`, in the places where gdb looks, and its path.
+    pub fn debug_file(&self, object: &Elf, path: &Path) -> Option<(File, PathBuf)> {
+        let id = object.build_id().ok().flatten();
+        let link = object.gnu_debuglink().ok().flatten();
+        let mut places = Vec::from_iter(id.and_then(place_by_id));
+        if let (Some((name, _)), Some(directory)) = (link, path.parent()) {
+            let directories =
+                [directory.into(), directory.join(".debug"), beneath(DEBUG_DIRECTORY.as_ref(), directory)];
+            places.extend(directories.map(|directory| directory.join(OsStr::from_bytes(name))));
+        }
+        places.retain(|place| place != path);
+        self.first(places, |file| match id {
+            Some(id) => has_id(file, id),
+            None => checksum(file) == link.map(|(_, sum)| sum),
+        })
+    }
+
+    /// The file into which `dwz` moved what several debug files had in common.
+    pub fn supplement(&self, object: &Elf, path: &Path) -> Option<File> {
+        let (name, id) = object.gnu_debugaltlink().ok()??;
+        let places = place_by_id(id).into_iter().chain([path.parent()?.join(OsStr::from_bytes(name))]);
+        Some(self.first(places.collect(), |file| has_id(file, id))?.0)
+    }
+
+    /// A container seldom has debug files, so each place is tried outside it too.
+    fn first(&self, places: Vec<PathBuf>, fits: impl Fn(&File) -> bool) -> Option<(File, PathBuf)> {
+        places.into_iter().find_map(|place| {
+            Some((self.open(&place).filter(&fits).or_else(|| open_plain(&place).filter(&fits))?, place))
+        })
+    }
+}
+
+/// A path from another process may name a pipe or a device, and merely opening one can hang or act.
+fn open_plain(path: &Path) -> Option<File> {
+    let handle = File::options().read(true).custom_flags(libc::O_PATH).open(path).ok()?;
+    handle.metadata().ok().filter(|status| status.is_file() && status.len() > 0)?;
+    File::open(format!("/proc/self/fd/{}", handle.as_raw_fd())).or_else(|_| File::open(path)).ok()
+}
+
+fn beneath(root: &Path, path: &Path) -> PathBuf {
+    root.join(path.strip_prefix("/").unwrap_or(path))
+}
+
+fn place_by_id(id: &[u8]) -> Option<PathBuf> {
+    let (first, rest) = id.split_first()?;
+    let rest: String = rest.iter().map(|byte| format!("{byte:02x}")).collect();
+    Some(format!("{DEBUG_DIRECTORY}/.build-id/{first:02x}/{rest}.debug").into())
+}
+
+fn has_id(file: &File, id: &[u8]) -> bool {
+    object::File::parse(&ReadCache::new(file)).is_ok_and(|elf| elf.build_id() == Ok(Some(id)))
+}
+
+fn checksum(file: &File) -> Option<u32> {
+    let (mut reader, mut sum) = (BufReader::new(file), crc32fast::Hasher::new());
+    while let piece @ [_, ..] = reader.fill_buf().ok()? {
+        let length = piece.len();
+        sum.update(piece);
+        reader.consume(length);
+    }
+    Some(sum.finalize())
+}
