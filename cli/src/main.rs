@@ -1,15 +1,19 @@
 //! The `polymalloc` command.
 
 mod compare;
+mod diff;
 mod inherited;
 mod library;
 mod manual;
 mod map;
 mod program;
+#[allow(dead_code, unused_imports, reason = "its callers land next")]
+mod report;
 mod run;
 mod settings;
 #[allow(dead_code, unused_imports, reason = "its callers land next")]
 mod symbols;
+#[allow(dead_code, reason = "its callers land next")]
 mod text;
 
 use std::path::PathBuf;
@@ -34,6 +38,8 @@ enum Command {
     Compare(compare::Args),
     /// Draw a report as one self-contained page
     Map(map::Args),
+    /// Show what grew between two reports
+    Diff(diff::Args),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
     /// Write the man pages into a directory
@@ -49,6 +55,7 @@ fn main() -> ExitCode {
         Command::Run(args) => run::main(args),
         Command::Compare(args) => compare::main(args),
         Command::Map(args) => map::main(args),
+        Command::Diff(args) => diff::main(args),
         Command::Completions { shell } => manual::completions(Cli::command(), shell),
         Command::ManPages { directory } => manual::man_pages(Cli::command(), &directory),
     };

@@ -1,5 +1,9 @@
 //! Figures and other programs' words, as text for a terminal.
 
+use std::io::{self, Write};
+
+use anyhow::Context;
+
 /// `text` with each control character written as an escape, so that it cannot steer a terminal.
 pub fn printable(text: &str) -> String {
     let reorders = |c| matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
@@ -11,4 +15,72 @@ pub fn printable(text: &str) -> String {
         }
         safe
     })
+}
+
+/// Bytes in a binary unit, with one decimal.
+pub fn amount(bytes: u64) -> String {
+    match bytes.max(1).ilog2() / 10 {
+        0 => format!("{bytes} B"),
+        power => format!(
+            "{:.1} {}iB",
+            bytes as f64 / (1u64 << (10 * power)) as f64,
+            char::from(b" KMGTPE"[power as usize])
+        ),
+    }
+}
+
+/// With commas between the thousands.
+pub fn count(number: u64) -> String {
+    indicatif::HumanCount(number).to_string()
+}
+
+/// A difference with its sign, in the manner of `show`.
+pub fn change(by: i128, show: fn(u64) -> String) -> String {
+    let sign = ["-", "", "+"][(by.signum() + 1) as usize];
+    format!("{sign}{}", show(u64::try_from(by.unsigned_abs()).unwrap_or(u64::MAX)))
+}
+
+pub fn time(milliseconds: u64) -> String {
+    match milliseconds as f64 / 1000.0 {
+        seconds @ ..10.0 => format!("{seconds:.1} s"),
+        seconds @ ..120.0 => format!("{seconds:.0} s"),
+        seconds @ ..7200.0 => format!("{:.0} min", seconds / 60.0),
+        seconds => format!("{:.1} h", seconds / 3600.0),
+    }
+}
+
+/// Lines up cells: the first column to the left and the others to the right.
+pub fn columns(rows: &[Vec<String>]) -> Vec<String> {
+    let width = |column| rows.iter().filter_map(|row| row.get(column)).map(String::len).max().unwrap_or(0);
+    let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
+    let cell = |(column, (text, &width)): (usize, (&String, &usize))| match column {
+        0 => format!("{text:width$}"),
+        _ => format!("   {text:>width$}"),
+    };
+    rows.iter().map(|row| row.iter().zip(&widths).enumerate().map(cell).collect()).collect()
+}
+
+/// Prints lines. A reader that has had enough, such as `head`, is no error.
+pub fn print(lines: &[String]) -> anyhow::Result<()> {
+    match writeln!(io::stdout(), "{}", lines.join("\n")) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        outcome => outcome.context("cannot write to stdout"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn figures_have_their_unit_and_sign() {
+        assert_eq!([0, 1023, 1536, u64::MAX].map(amount), ["0 B", "1023 B", "1.5 KiB", "16.0 EiB"]);
+        assert_eq!([-2048, 0, 5].map(|by| change(by, amount)), ["-2.0 KiB", "0 B", "+5 B"]);
+        assert_eq!([500, 30_000, 300_000, 9_000_000].map(time), ["0.5 s", "30 s", "5 min", "2.5 h"]);
+    }
+
+    #[test]
+    fn no_control_reaches_the_terminal() {
+        assert_eq!(printable("é\x1b[2J\n\u{9b}\u{202e}"), r"é\u{1b}[2J\n\u{9b}\u{202e}");
+    }
 }

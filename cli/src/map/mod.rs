@@ -1,7 +1,6 @@
 //! `polymalloc map`: turns a report into one self-contained page.
 
 mod page;
-mod report;
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
@@ -11,9 +10,11 @@ use std::process::ExitCode;
 use anyhow::{Context, Result, ensure};
 use clap::ValueHint;
 
+use crate::report::{file, sites};
+
 #[derive(clap::Args)]
 pub struct Args {
-    /// A report written by `polymalloc run --report` or POLYMALLOC_REPORT
+    /// A report written by `polymalloc run --report`, `polymalloc snapshot` or POLYMALLOC_REPORT
     #[arg(value_hint = ValueHint::FilePath)]
     report: PathBuf,
 
@@ -23,10 +24,14 @@ pub struct Args {
 }
 
 pub fn main(args: Args) -> Result<ExitCode> {
-    let report = report::read(&args.report).with_context(|| args.report.display().to_string())?;
+    let mut report = file::read(&args.report)?;
     let output = args.output.display();
     ensure!(!same_file(&args.report, &args.output), "{output} is the report itself; name another output");
+    sites::name_afterwards(&mut report);
     fs::write(&args.output, page::render(&report)?).with_context(|| format!("cannot write {output}"))?;
+    if let others @ [_, ..] = &*file::relatives(&args.report) {
+        eprintln!("polymalloc: this is {}; other processes wrote {}", report.title(), file::listed(others));
+    }
     Ok(ExitCode::SUCCESS)
 }
 

@@ -8,8 +8,8 @@ use std::ops::Range;
 use std::path::Path;
 use std::rc::Rc;
 
-use addr2line::gimli::{Dwarf, EndianRcSlice, LittleEndian, SectionId};
 use addr2line::{Context, demangle_auto};
+use gimli::{Dwarf, EndianRcSlice, LittleEndian, SectionId};
 use object::{Object, ObjectSection, ObjectSegment, ObjectSymbol, ReadCache, SymbolKind};
 
 use super::files::{Elf, Files};

@@ -52,7 +52,8 @@ function paint(canvas, runs, layout, picked = () => true) {
     const frame = canvas.getBoundingClientRect();
     const shrink = WIDTH / frame.width;
     const offset = layout.offsetAt((event.clientX - frame.left) * shrink, (event.clientY - frame.top) * shrink);
-    showTip(runAt(runs, offset), event);
+    const run = runAt(runs, offset);
+    showTip(run && describe(run), event);
   };
   canvas.onpointerleave = () => showTip();
 }
@@ -75,11 +76,11 @@ function describe(run) {
   return [...lines, `${bytes(run.resident)} resident`];
 }
 
-function showTip(run, pointer) {
+function showTip(lines, pointer) {
   const tip = byId("tip");
-  tip.hidden = !run;
-  if (!run) return;
-  tip.replaceChildren(...describe(run).map((line) => element("div", {}, line)));
+  tip.hidden = !lines;
+  if (!lines) return;
+  tip.replaceChildren(...lines.map((line) => element("div", {}, line)));
   const place = (at, size, room) => `${Math.max(0, at + 16 + size > room ? at - 8 - size : at + 16)}px`;
   tip.style.left = place(pointer.clientX, tip.offsetWidth, document.documentElement.clientWidth);
   tip.style.top = place(pointer.clientY, tip.offsetHeight, innerHeight);

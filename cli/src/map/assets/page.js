@@ -1,6 +1,7 @@
 // Builds the page from the report, and again whenever the reader chooses another view.
 
 const report = JSON.parse(byId("report").textContent);
+const moments = [report.peak, report.last].filter(Boolean).map((snapshot, index) => Object.assign(snapshot, report.findings[index]));
 const view = {};
 const WORST_SIZES = 12;
 
@@ -15,15 +16,6 @@ function offer(id, key, options, first = 0) {
   press(buttons[first], Object.values(options)[first]);
   byId(id).append(...buttons);
 }
-
-const swatch = (background) => element("span", { className: "swatch", style: { background } });
-
-// `parts` are [bytes, colour name] each, and `whole` bytes fill the width.
-const bar = (parts, whole) =>
-  element("div", { className: "bar" }, ...parts.map(([size, colour]) =>
-    element("span", { style: { width: `${(100 * size) / (whole || 1)}%`, background: `var(--${colour})` } })));
-
-const row = (...cells) => element("tr", {}, ...cells.map((cell) => element("td", {}, ...[cell].flat())));
 
 // `parts` are [bytes, colour name, label, explanation] each.
 function breakdown(id, title, parts, note) {
@@ -40,9 +32,22 @@ function breakdown(id, title, parts, note) {
 
 function drawHeadline({ totals, elapsed_ms }) {
   const when = view.snapshot === report.peak ? "Near its peak" : "At the end";
-  const time = elapsed_ms === null ? "" : `, ${elapsed_ms < 1000 ? `${elapsed_ms} ms` : `${(elapsed_ms / 1000).toFixed(1)} s`} in,`;
+  const time = elapsed_ms === null ? "" : `, ${duration(elapsed_ms)} in,`;
   byId("headline").textContent =
     `${when}${time} the heap held ${bytes(totals.footprint)}, with ${percent(totals.in_use, totals.footprint)} of it in use`;
+}
+
+// Both moments at once, so that what is wrong at either shows without a click.
+function drawVerdicts() {
+  const total = (snapshot) => shares(snapshot).reduce((sum, [size]) => sum + size, 0);
+  const most = Math.max(...moments.map(total));
+  byId("verdicts").replaceChildren(...moments.map((snapshot) => element("div", {},
+    element("h2", {}, `${snapshot === report.peak ? "Near the peak" : "At the end"}: ${bytes(rssOf(snapshot.resident))} resident`),
+    bar(shares(snapshot), most),
+    element("div", { className: "key" }, ...shares(snapshot).map(([size, colour, label]) =>
+      element("span", {}, swatch(`var(--${colour})`), `${bytes(size)} ${label}`))),
+    element("p", {}, element("b", {}, snapshot.verdict.finding), " ", snapshot.verdict.advice),
+  )));
 }
 
 function drawResident({ totals, resident }) {
@@ -124,6 +129,8 @@ function drawLegend() {
 
 function draw() {
   drawHeadline(view.snapshot);
+  drawTimeline(report.timeline, view.snapshot.elapsed_ms);
+  drawSites(view.snapshot, report.names);
   drawArena();
   drawMappings(view.snapshot);
   drawResident(view.snapshot);
@@ -132,11 +139,12 @@ function draw() {
 
 document.title = `Heap map of ${report.command[0] ?? `process ${report.pid}`}`;
 byId("about").textContent = `polymalloc ${report.library} · ${report.strategy} strategy · process ${report.pid}`;
-byId("command").textContent = report.command.map(shellWord).join(" ") || "(command unknown)";
+byId("command").textContent = report.command.filter((word) => word.trim()).map(shellWord).join(" ") || "(command unknown)";
 offer("moments", "snapshot", report.peak ? { Peak: report.peak, End: report.last } : { End: report.last });
 offer("layouts", "layout", { Rows: inRows, Halves: inHalves }, ["buddy", "slab"].includes(report.strategy) ? 1 : 0);
 offer("zooms", "zoom", { "1×": 1, "2×": 2, "4×": 4, "8×": 8 });
 offer("orders", "worstOnly", { "Most waste": true, "Every size": false });
+drawVerdicts();
 drawLegend();
 draw();
 matchMedia("(prefers-color-scheme: dark)").onchange = draw;

@@ -10,6 +10,18 @@ function element(tag, properties, ...children) {
   return node;
 }
 
+const swatch = (background) => element("span", { className: "swatch", style: { background } });
+
+// `parts` are [bytes, colour name] each, and `whole` bytes fill the width.
+const bar = (parts, whole) =>
+  element("div", { className: "bar" }, ...parts.map(([size, colour]) =>
+    element("span", { style: { width: `${(100 * size) / (whole || 1)}%`, background: `var(--${colour})` } })));
+
+const row = (...cells) => element("tr", {}, ...cells.map((cell) => element("td", {}, ...[cell].flat())));
+
+const duration = (ms) =>
+  ms < 1000 ? `${Math.round(ms)} ms` : ms < 600000 ? `${(ms / 1000).toFixed(1)} s` : `${Math.round(ms / 60000)} min`;
+
 function bytes(n) {
   const units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB"];
   let unit = 0;

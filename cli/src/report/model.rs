@@ -1,0 +1,159 @@
+//! The fields of a report.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::symbols::Frame;
+use crate::text::{amount, printable};
+
+#[derive(Clone, Default, Deserialize, Serialize)]
+pub struct Report {
+    pub library: String,
+    pub strategy: String,
+    pub pid: u32,
+    pub command: Vec<String>,
+    /// When it was written, in milliseconds since 1970.
+    pub time_ms: Option<u64>,
+    pub peak: Option<Snapshot>,
+    pub last: Snapshot,
+    #[serde(default)]
+    pub timeline: Vec<Point>,
+    /// The lines of `/proc/PID/maps` that hold code.
+    #[serde(default)]
+    pub code: Vec<String>,
+    #[serde(default)]
+    pub names: Names,
+}
+
+/// What is at each address of a stack, innermost first.
+pub type Names = BTreeMap<u64, Vec<Frame>>;
+
+#[derive(Clone, Default, Deserialize, Serialize)]
+pub struct Snapshot {
+    pub elapsed_ms: Option<u64>,
+    pub totals: Totals,
+    pub resident: Resident,
+    pub sizes: Vec<Size>,
+    pub arena: Map,
+    pub mappings: Map,
+    /// `None` if the process was never sampled.
+    pub sites: Option<Vec<Site>>,
+}
+
+#[derive(Clone, Copy, Default, Deserialize, Serialize)]
+pub struct Totals {
+    pub in_use: u64,
+    pub cached: u64,
+    pub free_blocks: u64,
+    pub free_pages: u64,
+    pub metadata: u64,
+    pub footprint: u64,
+    pub given_back: u64,
+    pub peak: u64,
+}
+
+#[derive(Clone, Copy, Default, Deserialize, Serialize)]
+pub struct Resident {
+    pub heap: u64,
+    pub anonymous: Option<u64>,
+    pub files: Option<u64>,
+}
+
+#[derive(Clone, Copy, Deserialize, Serialize)]
+pub struct Size {
+    pub kind: Kind,
+    pub size: u64,
+    pub extents: u64,
+    pub blocks: u64,
+    pub in_use: u64,
+    pub cached: u64,
+    pub free: u64,
+}
+
+#[derive(Clone, Default, Deserialize, Serialize)]
+pub struct Map {
+    pub grain: u64,
+    pub runs: Vec<Run>,
+}
+
+/// Offset, length, kind, block size, bytes lent, bytes resident, extents.
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Run(pub u64, pub u64, pub Kind, pub u64, pub u64, pub u64, pub u64);
+
+#[derive(Clone, Copy, Deserialize, Eq, Ord, PartialEq, PartialOrd, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    Span,
+    Large,
+    Mapping,
+    Free,
+    Released,
+}
+
+/// An estimate of the live blocks that one stack allocated.
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Site {
+    pub bytes: u64,
+    pub blocks: u64,
+    /// An address within each call, innermost first.
+    pub stack: Vec<u64>,
+}
+
+/// The totals of one moment.
+#[derive(Clone, Copy, Default, Deserialize, Serialize)]
+pub struct Point {
+    pub elapsed_ms: u64,
+    pub totals: Totals,
+    pub resident: Resident,
+}
+
+impl Report {
+    pub fn snapshots(&self) -> impl Iterator<Item = &Snapshot> {
+        self.peak.iter().chain([&self.last])
+    }
+
+    /// A server that sets its title pads it with empty arguments, which this leaves out.
+    pub fn words(&self) -> impl Iterator<Item = &str> {
+        self.command.iter().map(|word| word.trim_end()).filter(|word| !word.is_empty())
+    }
+
+    /// Such as `process 12 (redis-server *:6379)`, safe on a terminal.
+    pub fn title(&self) -> String {
+        let line = printable(&self.words().collect::<Vec<_>>().join(" "));
+        format!("process {} ({})", self.pid, console::truncate_str(&line, 60, "…"))
+    }
+}
+
+impl Snapshot {
+    pub fn point(&self) -> Point {
+        Point { elapsed_ms: self.elapsed_ms.unwrap_or(0), totals: self.totals, resident: self.resident }
+    }
+}
+
+impl Point {
+    /// The process's resident set, as far as it is known.
+    pub fn rss(&self) -> u64 {
+        self.resident.anonymous.unwrap_or(self.resident.heap).saturating_add(self.resident.files.unwrap_or(0))
+    }
+
+    /// Freed memory that the next allocations will get.
+    pub fn kept(&self) -> u64 {
+        self.totals.cached.saturating_add(self.totals.free_pages)
+    }
+
+    /// Resident memory that is not the heap's.
+    pub fn outside(&self) -> u64 {
+        self.rss().saturating_sub(self.resident.heap).saturating_sub(self.totals.metadata)
+    }
+}
+
+impl Size {
+    pub fn label(&self) -> String {
+        match self.kind {
+            Kind::Span => format!("{} B", self.size),
+            Kind::Mapping => format!("mapped, up to {}", amount(self.size)),
+            _ => format!("up to {}", amount(self.size)),
+        }
+    }
+}
