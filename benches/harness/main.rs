@@ -1,27 +1,28 @@
 //! The driver of `make bench`: runs `polymalloc compare` on each workload and writes up the results.
 //!
-//! It runs from the top of the source tree. Only a complete run changes the docs.
+//! It runs from the top of the source tree.
 
+mod memory;
 mod plot;
 mod results;
 mod setup;
+mod shares;
 mod tables;
 mod workloads;
 
 use std::path::Path;
-use std::process::{Command, ExitCode, Stdio};
-use std::{env, fs};
+use std::process::ExitCode;
+use std::{env, fs, io};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::Parser;
 
 use crate::results::{Row, STRATEGIES};
 use crate::setup::Setup;
-use crate::workloads::Workload;
+use crate::workloads::{Set, Workload};
 
 const PEERS: [&str; 4] = ["mimalloc", "snmalloc", "jemalloc", "tcmalloc"];
 const PAGE: &str = "docs/benchmarks.md";
-const PLOT: &str = "benchmarks.svg";
 
 #[derive(Parser)]
 struct Args {
@@ -40,6 +41,22 @@ struct Args {
     /// Keep the workloads that the last run finished
     #[arg(long)]
     resume: bool,
+    /// Write each set that was run whole into the docs
+    #[arg(long)]
+    docs: bool,
+    /// In place of timing the workloads, show where their time goes
+    #[arg(long)]
+    shares: bool,
+}
+
+/// The results for one section of the docs.
+struct Section {
+    name: &'static str,
+    text: String,
+    /// A file's name, and the SVG that the text shows from it.
+    plot: Option<(String, String)>,
+    /// Whether it is all that the docs should show under that name.
+    whole: bool,
 }
 
 fn main() -> ExitCode {
@@ -48,66 +65,116 @@ fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
-fn bench(args: Args) -> Result<()> {
-    let chosen = choose(&args.only)?;
-    let complete = chosen.len() == workloads::all().len()
-        && STRATEGIES.iter().all(|name| args.strategy.iter().any(|chosen| chosen == name))
-        && args.peers.len() == PEERS.len();
+fn bench(mut args: Args) -> Result<()> {
+    if args.shares && args.only.is_empty() {
+        args.only.push(Set::Programs.name().into());
+    }
+    let chosen = workloads::choose(&args.only)?;
     let setup = Setup::new(args.runs, args.cold, args.strategy, &args.peers)?;
-    let mode = if args.cold { "cold" } else { "warm" };
-    let directory =
-        env::current_dir()?.join("target/bench/results").join(if complete { mode } else { "partial" });
+    let directory = env::current_dir()?.join("target/bench/results");
     prepare(&directory, &setup, args.resume)?;
 
-    let (mut rows, mut faults) = (Vec::new(), String::new());
-    for (index, workload) in chosen.iter().enumerate() {
-        println!("\n[{}/{}] {}", index + 1, chosen.len(), workload.name);
-        match measure(workload, &setup, &directory) {
-            Ok(row) => rows.push(row),
-            Err(error) => faults += &format!("\n  {}: {error:#}", workload.name),
+    let mut faults = String::new();
+    for set in Set::ALL {
+        let members: Vec<_> = chosen.iter().filter(|workload| workload.sets.contains(&set)).collect();
+        let whole = members.len() == workloads::all().iter().filter(|each| each.sets.contains(&set)).count();
+        // A workload that is in two sets does not drag a part of the other into the results.
+        let shown_elsewhere = |workload: &&Workload| {
+            workload
+                .sets
+                .iter()
+                .any(|other| *other != set && args.only.iter().any(|name| name == other.name()))
+        };
+        if !whole && members.iter().all(shown_elsewhere) {
+            continue;
+        }
+        let section = match set {
+            _ if args.shares => shares_section(set, &members, &setup),
+            Set::Memory => memory_section(&members, &setup),
+            _ => timed_section(set, &members, &setup, &directory),
+        };
+        match section {
+            Ok(section) => publish(&section, &directory, args.docs && whole && section.whole)?,
+            Err(error) => faults += &format!("{error:#}"),
         }
     }
-    ensure!(faults.is_empty(), "these workloads went wrong, and RESUME=1 runs them alone:{faults}");
-
-    let summary = format!("{}\n{}\n{}", setup.method(), tables::means(&rows), tables::losses(&rows));
-    let details = format!(
-        "### Seconds\n\n{}\n### Peak RSS in MiB\n\n{}",
-        tables::each_workload(&rows, |cost| cost.seconds, 3),
-        tables::each_workload(&rows, |cost| cost.mebibytes, 1)
-    );
-    let full = format!("![Time against peak RSS]({PLOT})\n\n{summary}\n{details}");
-    println!("\n{details}\n{summary}");
-    fs::write(directory.join("results.md"), &full)?;
-    fs::write(directory.join(PLOT), plot::svg(&rows))?;
-    if !complete {
-        println!("Wrote {}. A partial run leaves the docs alone.", directory.display());
-        return Ok(());
-    }
-    let section = if args.cold { summary } else { full };
-    fs::write(PAGE, tables::splice(&fs::read_to_string(PAGE)?, mode, &section).context(PAGE)?)?;
-    if !args.cold {
-        fs::copy(directory.join(PLOT), Path::new(PAGE).with_file_name(PLOT))?;
-    }
-    println!("Wrote {PAGE}.");
+    ensure!(faults.is_empty(), "these went wrong, and RESUME=1 keeps the timings of the others:{faults}");
     Ok(())
 }
 
-fn choose(only: &[String]) -> Result<Vec<Workload>> {
-    let mut all = workloads::all();
-    let answers_to =
-        |workload: &Workload, name: &String| name == workload.name || name == workload.set.name();
-    if let Some(unknown) = only.iter().find(|name| !all.iter().any(|workload| answers_to(workload, name))) {
-        let names: Vec<_> = all.iter().map(|workload| workload.name).collect();
-        bail!("no workload is called {unknown}; choose from core, extra, {}", names.join(", "));
+/// Measures every workload, even after one has gone wrong.
+fn each<T>(members: &[&Workload], measure: impl Fn(&Workload) -> Result<T>) -> Result<Vec<T>> {
+    let (mut results, mut faults) = (Vec::new(), String::new());
+    for (index, workload) in members.iter().enumerate() {
+        eprintln!("[{}/{}] {}", index + 1, members.len(), workload.name);
+        match measure(workload) {
+            Ok(result) => results.push(result),
+            Err(error) => faults += &format!("\n  {}: {error:#}", workload.name),
+        }
     }
-    all.retain(|workload| only.is_empty() || only.iter().any(|name| answers_to(workload, name)));
+    ensure!(faults.is_empty(), faults);
+    Ok(results)
+}
 
-    let search = env::var_os("PATH").unwrap_or_default();
-    let absent = |program| !env::split_paths(&search).any(|directory| directory.join(program).is_file());
-    let needs = all.iter().filter_map(|workload| workload.needs);
-    let missing: Vec<_> = needs.filter(|&(program, _)| absent(program)).map(|(_, package)| package).collect();
-    ensure!(missing.is_empty(), "first run: apt-get install {}", missing.join(" "));
-    Ok(all)
+fn timed_section(set: Set, members: &[&Workload], setup: &Setup, directory: &Path) -> Result<Section> {
+    let rows = each(members, |workload| time(workload, setup, directory))?;
+    let (name, runs) = (set.name(), setup.runs);
+    let method =
+        setup.method(&format!("bench ONLY={name} RUNS={runs}{}", if setup.cold { " COLD=1" } else { "" }));
+    let text = format!("{method}\n{}", tables::timed_set(&rows));
+    if setup.cold {
+        return Ok(Section {
+            name: if set == Set::Core { "cold" } else { name },
+            text,
+            plot: None,
+            whole: set == Set::Core,
+        });
+    }
+    let (title, file) = ("Time against peak RSS", format!("bench-{name}.svg"));
+    let svg = plot::svg(title, &[plot::time_against_memory(name, &rows)]);
+    Ok(Section { name, text: format!("![{title}]({file})\n\n{text}"), plot: Some((file, svg)), whole: true })
+}
+
+fn memory_section(members: &[&Workload], setup: &Setup) -> Result<Section> {
+    let allocators = setup.allocators()?;
+    let shapes = each(members, |workload| memory::measure(workload, &allocators))?;
+    let plot = memory::plot(&shapes, &allocators).map(|svg| ("bench-memory.svg".to_owned(), svg));
+    let mut text = format!("{}\n{}", setup.method("bench ONLY=memory"), memory::table(&shapes, &allocators));
+    text.extend(
+        plot.iter().map(|(file, _)| format!("\n![Resident memory through load and quiet]({file})\n")),
+    );
+    Ok(Section { name: Set::Memory.name(), text, plot, whole: true })
+}
+
+fn shares_section(set: Set, members: &[&Workload], setup: &Setup) -> Result<Section> {
+    // glibc's malloc cannot be told from the rest of that library without its debugging symbols.
+    let preloaded = setup.allocators()?.split_off(1);
+    let rows = each(members, |workload| {
+        preloaded.iter().map(|allocator| shares::measure(workload, allocator)).collect::<Result<Vec<_>>>()
+    })?;
+    let method = setup.method(&format!("bench-shares ONLY={}", set.name()));
+    let text = format!("{method}\n{}", tables::table(shares::header(), rows.concat()));
+    Ok(Section { name: "shares", text, plot: None, whole: set == Set::Programs })
+}
+
+/// Prints a section and leaves it in `directory`, and also in the docs if `to_docs`.
+fn publish(section: &Section, directory: &Path, to_docs: bool) -> Result<()> {
+    println!("\n## {}\n\n{}", section.name, section.text);
+    fs::write(directory.join(section.name).with_extension("md"), &section.text)?;
+    if let Some((file, svg)) = &section.plot {
+        fs::write(directory.join(file), svg)?;
+        if to_docs {
+            fs::write(Path::new(PAGE).with_file_name(file), svg)?;
+        }
+    }
+    if to_docs {
+        fs::write(
+            PAGE,
+            tables::splice(&fs::read_to_string(PAGE)?, section.name, &section.text).context(PAGE)?,
+        )?;
+        eprintln!("Wrote {} into {PAGE}.", section.name);
+    }
+    Ok(())
 }
 
 /// Empties `directory`, unless its results are to be kept and were measured in just the same way.
@@ -124,23 +191,19 @@ fn prepare(directory: &Path, setup: &Setup, resume: bool) -> Result<()> {
     Ok(fs::write(path, description)?)
 }
 
-fn measure(workload: &Workload, setup: &Setup, directory: &Path) -> Result<Row> {
-    let json = directory.join(workload.name).with_extension("json");
-    let read = || Row::parse(workload.name, workload.set, &fs::read_to_string(&json)?);
+fn time(workload: &Workload, setup: &Setup, directory: &Path) -> Result<Row> {
+    let json = directory.join(&workload.name).with_extension("json");
+    let read = || Row::parse(&workload.name, &fs::read_to_string(&json)?);
     if let Ok(earlier) = read() {
         return Ok(earlier);
     }
-    let mut compare = Command::new(env::current_dir()?.join("target/release/polymalloc"));
+    let mut compare = setup::among_workloads(env::current_dir()?.join("target/release/polymalloc"));
     compare.args(["compare", "-n", &setup.runs.to_string(), "-s", &setup.strategies.join(",")]);
     compare.args(setup.peers.iter().map(|peer| format!("--with={}={}", peer.name, peer.library)));
     compare.args((!setup.cold).then_some("--prepare=exec ../../../target/bench/warm"));
     compare.arg("--json").arg(&json).arg("--").args(&workload.command);
-    // The figures are for the default settings. Python would otherwise use a pool of its own.
-    for (name, _) in env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"POLYMALLOC_")) {
-        compare.env_remove(name);
-    }
-    compare.env_remove("LD_PRELOAD").env("PYTHONMALLOC", "malloc");
-    let status = compare.current_dir(workloads::DIRECTORY).stdin(Stdio::null()).status()?;
+    // Its table is progress here: stdout is kept for the Markdown.
+    let status = compare.stdout(io::stderr()).status()?;
     ensure!(json.exists(), "polymalloc compare gave no results ({status})");
     read()
 }

@@ -1,7 +1,6 @@
-//! An SVG plot of time against memory, with one panel for each set of workloads.
+//! SVG plots: time against memory for a set of workloads, and memory over time.
 
 use crate::results::{self, BASELINE, Row, STRATEGIES};
-use crate::workloads::Set;
 
 const PANEL_WIDTH: f64 = 460.0;
 const HEIGHT: f64 = 400.0;
@@ -15,13 +14,22 @@ const BOTTOM: f64 = HEIGHT - 52.0;
 const OURS: &str = "#c2410c";
 const PEERS: &str = "#1d4e89";
 
-pub fn svg(rows: &[Row]) -> String {
-    let panels: Vec<_> = Set::BOTH.into_iter().filter_map(|set| panel(rows, set)).collect();
+/// For lines, which must be told apart. Ours take the warm colours.
+const OUR_LINES: [&str; 4] = [OURS, "#d97706", "#be185d", "#854d0e"];
+const PEER_LINES: [&str; 5] = ["#111", PEERS, "#0d9488", "#7c3aed", "#65a30d"];
+
+/// How much longer than the runs the time axis is.
+const ROOM_FOR_NAMES: f64 = 1.1;
+
+/// An allocator's name, and its resident MiB at each of many seconds.
+pub type Curve<'a> = (&'a str, &'a [(f64, f64)]);
+
+pub fn svg(title: &str, panels: &[String]) -> String {
     let width = PANEL_WIDTH * panels.len() as f64;
     let mut svg = format!(
         "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 {width} {HEIGHT}' width='{width}' \
          font-family='sans-serif' font-size='12' fill='#333'>\n\
-         <title>Time against peak RSS, as multiples of glibc's</title>\n\
+         <title>{title}</title>\n\
          <rect width='100%' height='100%' fill='white'/>\n"
     );
     for (index, panel) in panels.iter().enumerate() {
@@ -30,32 +38,67 @@ pub fn svg(rows: &[Row]) -> String {
     svg + "</svg>\n"
 }
 
-fn panel(rows: &[Row], set: Set) -> Option<String> {
-    let points =
-        results::allocators(rows).map(|name| Some((name, results::mean_ratios(rows, set, name, BASELINE)?)));
-    let points = points.collect::<Option<Vec<_>>>()?;
-    let time = Axis::around(points.iter().map(|(_, ratios)| ratios.0), BOTTOM, TOP);
-    let memory = Axis::around(points.iter().map(|(_, ratios)| ratios.1), LEFT, RIGHT);
-
-    let count = rows.iter().filter(|row| row.set == set).count();
+/// A panel's heading, grid and axes.
+fn frame(heading: &str, (across, x_title): (&Axis, &str), (up, y_title): (&Axis, &str)) -> String {
     let (centre, middle) = ((LEFT + RIGHT) / 2.0, (TOP + BOTTOM) / 2.0);
     let mut svg = format!(
         "<g text-anchor='middle'>\n\
-         <text x='{centre}' y='24' font-size='14' font-weight='bold'>{count} {} workloads, geometric mean</text>\n\
-         <text x='{centre}' y='{}'>peak RSS ÷ glibc's (left is leaner)</text>\n\
-         <text transform='translate(18 {middle}) rotate(-90)'>time ÷ glibc's (lower is faster)</text>\n",
-        set.name(),
+         <text x='{centre}' y='24' font-size='14' font-weight='bold'>{heading}</text>\n\
+         <text x='{centre}' y='{}'>{x_title}</text>\n\
+         <text transform='translate(18 {middle}) rotate(-90)'>{y_title}</text>\n",
         HEIGHT - 14.0
     );
-    for (value, x) in memory.ticks() {
+    for (value, x) in across.ticks() {
         svg += &format!("<path d='M{x:.1} {TOP}V{BOTTOM}' stroke='#e4e4e4'/>");
-        svg += &format!("<text x='{x:.1}' y='{}'>{value:.1}</text>\n", BOTTOM + 17.0);
+        svg += &format!("<text x='{x:.1}' y='{}'>{value}</text>\n", BOTTOM + 17.0);
     }
-    for (value, y) in time.ticks() {
+    for (value, y) in up.ticks() {
         svg += &format!("<path d='M{LEFT} {y:.1}H{RIGHT}' stroke='#e4e4e4'/>");
-        svg += &format!("<text x='{}' y='{:.1}'>{value:.1}</text>\n", LEFT - 17.0, y + 4.0);
+        svg += &format!("<text x='{}' y='{:.1}'>{value}</text>\n", LEFT - 17.0, y + 4.0);
     }
-    svg += "</g>\n";
+    svg + "</g>\n"
+}
+
+/// A panel with a line for each allocator, named where it ends.
+pub fn over_time(heading: &str, curves: &[Curve]) -> String {
+    let samples = || curves.iter().flat_map(|curve| curve.1).chain(&[(0.0, 0.0)]);
+    let time = Axis::around(samples().map(|sample| sample.0 * ROOM_FOR_NAMES), LEFT, RIGHT);
+    let memory = Axis::around(samples().map(|sample| sample.1), BOTTOM, TOP);
+    let mut svg = frame(heading, (&time, "seconds"), (&memory, "MiB resident"));
+
+    let place = |&(second, size): &(f64, f64)| (time.place(second), memory.place(size));
+    let end = |&(name, samples): &_| {
+        let (x, y) = place(<[_]>::last(samples).unwrap_or(&(0.0, 0.0)));
+        (name, x, y.min(BOTTOM - Area::HEIGHT))
+    };
+    let ends: Vec<_> = curves.iter().map(end).collect();
+    let (mut ours, mut peers) = (OUR_LINES.iter(), PEER_LINES.iter());
+    for ((name, samples), label) in curves.iter().zip(labels(&ends)) {
+        let (colour, width) = if STRATEGIES.contains(name) { (ours.next(), 2) } else { (peers.next(), 1) };
+        let colour = colour.unwrap_or(&PEERS);
+        let points: String = samples.iter().map(place).map(|(x, y)| format!("{x:.0},{y:.0} ")).collect();
+        svg += &format!(
+            "<polyline points='{points}' fill='none' stroke='{colour}' stroke-width='{width}'/>\
+             <text x='{:.1}' y='{:.1}' fill='{colour}'>{name}</text>\n",
+            label.x,
+            label.y + 11.0
+        );
+    }
+    svg
+}
+
+/// A panel with a dot for each allocator.
+pub fn time_against_memory(set: &str, rows: &[Row]) -> String {
+    let points = results::allocators(rows)
+        .filter_map(|name| Some((name, results::mean_ratios(rows, name, BASELINE)?)));
+    let points: Vec<_> = points.collect();
+    let time = Axis::around(points.iter().map(|(_, ratios)| ratios.0), BOTTOM, TOP);
+    let memory = Axis::around(points.iter().map(|(_, ratios)| ratios.1), LEFT, RIGHT);
+    let mut svg = frame(
+        &format!("The {set} set, geometric mean of {}", rows.len()),
+        (&memory, "peak RSS ÷ glibc's (left is leaner)"),
+        (&time, "time ÷ glibc's (lower is faster)"),
+    );
 
     let dots: Vec<_> = points.iter().map(|&(name, (t, m))| (name, memory.place(m), time.place(t))).collect();
     for (&(name, x, y), label) in dots.iter().zip(labels(&dots)) {
@@ -70,7 +113,7 @@ fn panel(rows: &[Row], set: Set) -> Option<String> {
             label.y + 11.0
         );
     }
-    Some(svg)
+    svg
 }
 
 /// A linear scale over whole steps, from one pixel position to another.
@@ -95,9 +138,10 @@ impl Axis {
         self.from + (self.to - self.from) * (value / self.step - self.first) / (self.last - self.first)
     }
 
-    fn ticks(&self) -> impl Iterator<Item = (f64, f64)> {
+    fn ticks(&self) -> impl Iterator<Item = (String, f64)> {
         let values = (self.first as u32..=self.last as u32).map(|index| f64::from(index) * self.step);
-        values.map(|value| (value, self.place(value)))
+        let places = usize::from(self.step < 1.0);
+        values.map(move |value| (format!("{value:.places$}"), self.place(value)))
     }
 }
 

@@ -3,8 +3,6 @@
 use anyhow::{Result, bail, ensure};
 use serde::Deserialize;
 
-use crate::workloads::Set;
-
 pub const BASELINE: &str = "glibc";
 pub const DEFAULT_STRATEGY: &str = "bucket";
 pub const STRATEGIES: [&str; 4] = [DEFAULT_STRATEGY, "buddy", "slab", "pool"];
@@ -16,9 +14,9 @@ pub struct Cost {
 }
 
 /// One workload.
+#[derive(Clone)]
 pub struct Row {
-    pub name: &'static str,
-    pub set: Set,
+    pub name: String,
     /// By allocator, in the same order in every row.
     pub costs: Vec<(String, Cost)>,
 }
@@ -47,7 +45,7 @@ struct Summary {
 
 impl Row {
     /// Accepts a comparison only if every allocator did the same work in silence.
-    pub fn parse(name: &'static str, set: Set, json: &str) -> Result<Self> {
+    pub fn parse(name: &str, json: &str) -> Result<Self> {
         let comparison: Comparison = serde_json::from_str(json)?;
         ensure!(comparison.output_checked, "its output varies from run to run");
         let mut costs = Vec::new();
@@ -61,7 +59,7 @@ impl Row {
                 (complaint, ..) => bail!("{allocator}: {}", complaint.unwrap_or("no figures".into())),
             }
         }
-        Ok(Self { name, set, costs })
+        Ok(Self { name: name.into(), costs })
     }
 
     pub fn cost(&self, allocator: &str) -> Option<Cost> {
@@ -79,9 +77,9 @@ pub fn allocators(rows: &[Row]) -> impl Iterator<Item = &str> {
     rows.iter().take(1).flat_map(|row| &row.costs).map(|(name, _)| name.as_str())
 }
 
-/// Geometric means of `allocator`'s time and memory as multiples of `base`'s, over one set.
-pub fn mean_ratios(rows: &[Row], set: Set, allocator: &str, base: &str) -> Option<(f64, f64)> {
-    let pairs = rows.iter().filter(|row| row.set == set).map(|row| row.cost(allocator).zip(row.cost(base)));
+/// Geometric means of `allocator`'s time and memory as multiples of `base`'s.
+pub fn mean_ratios(rows: &[Row], allocator: &str, base: &str) -> Option<(f64, f64)> {
+    let pairs = rows.iter().map(|row| row.cost(allocator).zip(row.cost(base)));
     let pairs = pairs.collect::<Option<Vec<_>>>().filter(|pairs| !pairs.is_empty())?;
     let mean = |part: fn(&Cost) -> f64| {
         let logarithms = pairs.iter().map(|(ours, base)| (part(ours) / part(base)).ln());
@@ -95,29 +93,28 @@ pub mod tests {
     use super::*;
 
     /// A row from `(allocator, seconds, MiB)`.
-    pub fn row(name: &'static str, set: Set, costs: &[(&str, f64, f64)]) -> Row {
+    pub fn row(name: &str, costs: &[(&str, f64, f64)]) -> Row {
         let costs =
             costs.iter().map(|&(name, seconds, mebibytes)| (name.into(), Cost { seconds, mebibytes }));
-        Row { name, set, costs: costs.collect() }
+        Row { name: name.into(), costs: costs.collect() }
     }
 
     #[test]
-    fn means_are_geometric_and_keep_the_sets_apart() {
+    fn means_are_geometric_and_need_both_allocators() {
         let rows = [
-            row("a", Set::Core, &[("glibc", 1.0, 10.0), ("bucket", 0.125, 10.0)]),
-            row("b", Set::Core, &[("glibc", 2.0, 10.0), ("bucket", 4.0, 40.0)]),
-            row("c", Set::Extra, &[("glibc", 1.0, 1.0), ("bucket", 99.0, 99.0)]),
+            row("a", &[("glibc", 1.0, 10.0), ("bucket", 0.125, 10.0)]),
+            row("b", &[("glibc", 2.0, 10.0), ("bucket", 4.0, 40.0)]),
         ];
-        let (time, memory) = mean_ratios(&rows, Set::Core, "bucket", "glibc").unwrap();
+        let (time, memory) = mean_ratios(&rows, "bucket", "glibc").unwrap();
         assert!((time - 0.5).abs() < 1e-9 && (memory - 2.0).abs() < 1e-9, "{time} {memory}");
-        assert_eq!(mean_ratios(&rows[..2], Set::Extra, "bucket", "glibc"), None);
+        assert_eq!(mean_ratios(&rows, "bucket", "mimalloc"), None);
     }
 
     #[test]
     fn a_comparison_with_any_blemish_is_refused() {
         let clean = r#"{"output_checked": true, "allocators": [{"name": "system", "failure": null, "stderr": null,
             "output_differs": false, "seconds": {"median": 2}, "peak_rss_bytes": {"median": 3145728}}]}"#;
-        let cost = Row::parse("a", Set::Core, clean).unwrap().cost("glibc").unwrap();
+        let cost = Row::parse("a", clean).unwrap().cost("glibc").unwrap();
         assert_eq!((cost.seconds, cost.mebibytes), (2.0, 3.0));
         for (good, bad) in [
             ("true", "false"),
@@ -125,7 +122,7 @@ pub mod tests {
             (r#""failure": null"#, r#""failure": "signal: 11""#),
             (r#""stderr": null"#, r#""stderr": "warning""#),
         ] {
-            assert!(Row::parse("a", Set::Core, &clean.replace(good, bad)).is_err(), "{bad}");
+            assert!(Row::parse("a", &clean.replace(good, bad)).is_err(), "{bad}");
         }
     }
 }

@@ -1,11 +1,17 @@
 //! Everything that the figures depend on: the machine, the build, the peers and the number of runs.
 
-use std::fs;
+use std::ffi::OsStr;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::process::{Command, Stdio};
+use std::{env, fs, path};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
+
+use crate::results::BASELINE;
+use crate::workloads;
+
+const LIBRARY: &str = "target/release/libpolymalloc.so";
 
 #[derive(Serialize)]
 pub struct Peer {
@@ -35,23 +41,66 @@ impl Setup {
             _ => bail!("benches/peers printed {line:?}"),
         });
         let mut hasher = DefaultHasher::new();
-        fs::read("target/release/libpolymalloc.so").context("run `make` first")?.hash(&mut hasher);
+        fs::read(LIBRARY).context("run `make` first")?.hash(&mut hasher);
         let peers = peers.collect::<Result<_>>()?;
         Ok(Self { runs, cold, strategies, peers, machine: machine()?, library_digest: hasher.finish() })
     }
 
-    /// The paragraph that stands beside the figures.
-    pub fn method(&self) -> String {
-        let (option, memory) =
-            if self.cold { (" COLD=1", "not warmed") } else { ("", "warmed before each run") };
+    /// glibc, then the strategies, then the peers.
+    pub fn allocators(&self) -> Result<Vec<Allocator>> {
+        let ours = path::absolute(LIBRARY)?.display().to_string();
+        let allocator = |name: &str, library: &str| Allocator { name: name.into(), library: library.into() };
+        let strategies = self.strategies.iter().map(|name| allocator(name, &ours));
+        let peers = self.peers.iter().map(|peer| allocator(&peer.name, &peer.library));
+        Ok([allocator(BASELINE, "")].into_iter().chain(strategies).chain(peers).collect())
+    }
+
+    /// The paragraph that stands beside the figures of `make ARGUMENTS`.
+    pub fn method(&self, arguments: &str) -> String {
+        let names: Vec<_> = self.peers.iter().map(|peer| peer.name.as_str()).collect();
         let peers: Vec<_> =
             self.peers.iter().map(|peer| format!("{} ({})", peer.name, peer.origin)).collect();
-        let Self { runs, machine, .. } = self;
         format!(
-            "From `make bench RUNS={runs}{option}`, with memory {memory}.\n{machine}.\nPeers: {}.\n",
+            "From `make {arguments} STRATEGY={} PEERS={}`.\n{}.\nPeers: {}.\n",
+            self.strategies.join(","),
+            names.join(","),
+            self.machine,
             peers.join(", ")
         )
     }
+}
+
+pub struct Allocator {
+    pub name: String,
+    /// Empty for glibc.
+    pub library: String,
+}
+
+impl Allocator {
+    /// The words that run `command` on this allocator.
+    pub fn under(&self, command: &[String]) -> Vec<String> {
+        let strategy = self.library.ends_with(LIBRARY).then(|| format!("POLYMALLOC_STRATEGY={}", self.name));
+        let start = ["env".into(), format!("LD_PRELOAD={}", self.library)];
+        start.into_iter().chain(strategy).chain(command.iter().cloned()).collect()
+    }
+}
+
+/// A command that runs where the workloads do, and in their environment.
+pub fn among_workloads(program: impl AsRef<OsStr>) -> Command {
+    let mut command = Command::new(program);
+    // The figures are for the default settings.
+    for (name, _) in env::vars_os() {
+        if ["POLYMALLOC_", "MALLOC_", "LD_PRELOAD"]
+            .iter()
+            .any(|start| name.to_string_lossy().starts_with(start))
+        {
+            command.env_remove(name);
+        }
+    }
+    // Python and PHP would otherwise use pools of their own, and NumPy's BLAS would start idle threads.
+    command.envs([("PYTHONMALLOC", "malloc"), ("USE_ZEND_ALLOC", "0"), ("OPENBLAS_NUM_THREADS", "1")]);
+    command.current_dir(workloads::DIRECTORY).stdin(Stdio::null());
+    command
 }
 
 fn machine() -> Result<String> {
@@ -70,9 +119,9 @@ fn machine() -> Result<String> {
     ))
 }
 
-fn output(command: &mut Command) -> Result<String> {
+pub fn output(command: &mut Command) -> Result<String> {
     let name = command.get_program().display().to_string();
     let output = command.stderr(Stdio::inherit()).output().with_context(|| format!("cannot run {name}"))?;
     ensure!(output.status.success(), "{name} failed ({})", output.status);
-    Ok(String::from_utf8(output.stdout)?)
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }

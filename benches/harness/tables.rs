@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 
 use crate::results::{self, BASELINE, Cost, DEFAULT_STRATEGY, Row};
-use crate::workloads::Set;
+use crate::workloads::THREAD_COUNTS;
 
 /// The peer that time is also given against.
 const RIVAL: &str = "mimalloc";
@@ -12,36 +12,53 @@ const RIVAL: &str = "mimalloc";
 const TIME_LOSS: f64 = 1.02;
 const MEMORY_LOSS: f64 = 1.15;
 
+/// The means of one set, its losses, and then every figure.
+pub fn timed_set(rows: &[Row]) -> String {
+    format!(
+        "{}\n{}\n### Seconds\n\n{}\n### Peak RSS in MiB\n\n{}",
+        means(rows),
+        losses(rows),
+        each_workload(rows, |cost| cost.seconds, 3),
+        each_workload(rows, |cost| cost.mebibytes, 1)
+    )
+}
+
 pub fn means(rows: &[Row]) -> String {
     let mut header = vec![String::new()];
     let mut body: Vec<_> = results::allocators(rows).map(|name| vec![name.to_owned()]).collect();
-    let mut sizes = Vec::new();
-    for set in Set::BOTH {
-        let count = rows.iter().filter(|row| row.set == set).count();
-        sizes.extend((count > 0).then(|| format!("the {count} {} workloads", set.name())));
-        for (what, base) in [("time", BASELINE), ("time", RIVAL), ("RSS", BASELINE)] {
-            let ratios = results::allocators(rows).map(|name| results::mean_ratios(rows, set, name, base));
-            let Some(ratios) = ratios.collect::<Option<Vec<_>>>() else { continue };
-            header.push(format!("{} {what} ÷ {base}", set.name()));
-            for (cells, (time, memory)) in body.iter_mut().zip(ratios) {
-                cells.push(format!("{:.2}", if what == "time" { time } else { memory }));
-            }
-        }
+    let mut column = |title: String, rows: &[Row], base, part: fn((f64, f64)) -> f64| {
+        let ratios = results::allocators(rows).map(|name| results::mean_ratios(rows, name, base));
+        let Some(ratios) = ratios.collect::<Option<Vec<_>>>().filter(|ratios| !ratios.is_empty()) else {
+            return;
+        };
+        header.push(title);
+        body.iter_mut().zip(ratios).for_each(|(cells, ratios)| cells.push(format!("{:.2}", part(ratios))));
+    };
+    for base in [BASELINE, RIVAL] {
+        column(format!("time ÷ {base}"), rows, base, |(time, _)| time);
     }
-    format!("Geometric means over {}. Lower is better.\n\n{}", sizes.join(" and over "), table(header, body))
+    for base in [BASELINE, RIVAL] {
+        column(format!("RSS ÷ {base}"), rows, base, |(_, memory)| memory);
+    }
+    for count in THREAD_COUNTS {
+        let part: Vec<_> =
+            rows.iter().filter(|row| row.name.ends_with(&format!("*{count}"))).cloned().collect();
+        column(format!("`*{count}` time ÷ {RIVAL}"), &part, RIVAL, |(time, _)| time);
+    }
+    format!("Geometric means over {} workloads. Lower is better.\n\n{}", rows.len(), table(header, body))
 }
 
-pub fn losses(rows: &[Row]) -> String {
+fn losses(rows: &[Row]) -> String {
     let ours = || rows.iter().filter_map(|row| Some((row, row.cost(DEFAULT_STRATEGY)?)));
     if ours().next().is_none() {
         return format!("`{DEFAULT_STRATEGY}` was not measured.\n");
     }
     let slower = ours().filter_map(|(row, cost)| {
         let (peer, best) = row.fastest_peer()?;
-        Some((cost.seconds / best.seconds, row.name, format!(" {peer}'s")))
+        Some((cost.seconds / best.seconds, row.name.as_str(), format!(" {peer}'s")))
     });
     let larger = ours().filter_map(|(row, cost)| {
-        Some((cost.mebibytes / row.cost(BASELINE)?.mebibytes, row.name, String::new()))
+        Some((cost.mebibytes / row.cost(BASELINE)?.mebibytes, row.name.as_str(), String::new()))
     });
     format!(
         "- `{DEFAULT_STRATEGY}` takes over {TIME_LOSS}× the time of the fastest peer on: {}.\n\
@@ -51,7 +68,7 @@ pub fn losses(rows: &[Row]) -> String {
     )
 }
 
-fn worst_first(ratios: impl Iterator<Item = (f64, &'static str, String)>, threshold: f64) -> String {
+fn worst_first<'a>(ratios: impl Iterator<Item = (f64, &'a str, String)>, threshold: f64) -> String {
     let mut ratios: Vec<_> = ratios.filter(|(ratio, ..)| *ratio > threshold).collect();
     ratios.sort_by(|a, b| b.0.total_cmp(&a.0));
     let items: Vec<_> =
@@ -59,21 +76,27 @@ fn worst_first(ratios: impl Iterator<Item = (f64, &'static str, String)>, thresh
     if items.is_empty() { "no workload".into() } else { items.join(", ") }
 }
 
-/// One figure for each workload and allocator, with the lowest of each workload in bold.
-pub fn each_workload(rows: &[Row], part: fn(&Cost) -> f64, places: usize) -> String {
+fn each_workload(rows: &[Row], part: fn(&Cost) -> f64, places: usize) -> String {
     let header = [""].into_iter().chain(results::allocators(rows)).map(str::to_owned).collect();
     let body = rows.iter().map(|row| {
-        let figures = || row.costs.iter().map(|(_, cost)| part(cost));
-        let lowest = format!("{:.places$}", figures().fold(f64::INFINITY, f64::min));
-        let cells = figures().map(|figure| format!("{figure:.places$}"));
-        let cells = cells.map(|cell| if cell == lowest { format!("**{cell}**") } else { cell });
-        [row.name.to_owned()].into_iter().chain(cells).collect()
+        let figures: Vec<_> = row.costs.iter().map(|(_, cost)| part(cost)).collect();
+        line(format!("`{}`", row.name), &figures, places)
     });
     table(header, body.collect())
 }
 
+/// The cells of a row of figures, with the lowest in bold.
+pub fn line(name: String, figures: &[f64], places: usize) -> Vec<String> {
+    let lowest = format!("{:.places$}", figures.iter().copied().fold(f64::INFINITY, f64::min));
+    let cells = figures.iter().map(|figure| format!("{figure:.places$}"));
+    [name]
+        .into_iter()
+        .chain(cells.map(|cell| if cell == lowest { format!("**{cell}**") } else { cell }))
+        .collect()
+}
+
 /// Padded, so that it also reads well in a terminal.
-fn table(header: Vec<String>, body: Vec<Vec<String>>) -> String {
+pub fn table(header: Vec<String>, body: Vec<Vec<String>>) -> String {
     let width = |column: usize| body.iter().chain([&header]).map(|row| row[column].chars().count()).max();
     let widths: Vec<_> = (0..header.len()).filter_map(width).collect();
     let line = |cells: &[String]| {
@@ -97,13 +120,14 @@ pub fn splice(page: &str, name: &str, text: &str) -> Result<String> {
 mod tests {
     use super::*;
     use crate::results::tests::row;
+    use crate::workloads::Set;
 
     #[test]
     fn losses_are_against_peers_and_not_our_other_strategies() {
         let rows = [
-            row("won", Set::Core, &[("glibc", 2.0, 9.0), ("bucket", 1.0, 9.0), ("slab", 0.1, 1.0)]),
-            row("near", Set::Core, &[("glibc", 1.0, 5.0), ("bucket", 1.1, 10.0), ("mimalloc", 3.0, 1.0)]),
-            row("far", Set::Extra, &[("glibc", 4.0, 9.0), ("bucket", 3.0, 9.0), ("mimalloc", 2.0, 1.0)]),
+            row("won", &[("glibc", 2.0, 9.0), ("bucket", 1.0, 9.0), ("slab", 0.1, 1.0)]),
+            row("near", &[("glibc", 1.0, 5.0), ("bucket", 1.1, 10.0), ("mimalloc", 3.0, 1.0)]),
+            row("far", &[("glibc", 4.0, 9.0), ("bucket", 3.0, 9.0), ("mimalloc", 2.0, 1.0)]),
         ];
         let text = losses(&rows);
         assert!(text.contains("on: `far` (1.50× mimalloc's), `near` (1.10× glibc's).\n"), "{text}");
@@ -113,7 +137,7 @@ mod tests {
     #[test]
     fn the_docs_have_a_place_for_each_section_and_keep_the_rest() {
         let page = include_str!("../../docs/benchmarks.md");
-        for name in ["warm", "cold"] {
+        for name in Set::ALL.map(Set::name).into_iter().chain(["cold", "shares"]) {
             let once = splice(page, name, "new figures").unwrap();
             assert_eq!(
                 splice(&splice(page, name, "old figures").unwrap(), name, "new figures").unwrap(),
@@ -127,7 +151,8 @@ mod tests {
     #[test]
     fn the_docs_describe_every_workload() {
         for workload in crate::workloads::all() {
-            let start = format!("| `{}` | {} |", workload.name, workload.set.name());
+            let sets: Vec<_> = workload.sets.iter().map(|set| set.name()).collect();
+            let start = format!("| `{}` | {} |", workload.family(), sets.join(", "));
             assert!(include_str!("../../docs/benchmarks.md").contains(&start), "{start}");
         }
     }

@@ -1,76 +1,195 @@
 //! What is measured. Commands run in `benches/workloads/programs`.
 
-pub const DIRECTORY: &str = "benches/workloads/programs";
+use std::env;
+use std::path::Path;
 
-/// The two sets are averaged apart: the second shows whether tuning for the first was general.
+use anyhow::{Result, ensure};
+
+pub const DIRECTORY: &str = "benches/workloads/programs";
+const BUILT: &str = "../../../target/bench";
+
+const SERVICE_PATTERNS: [&str; 6] = ["documents", "messages", "reads", "replies", "tables", "tensors"];
+pub const THREAD_COUNTS: [u32; 3] = [1, 2, 16];
+
+/// Each set is averaged apart, and has its own section in the docs.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Set {
     Core,
+    Programs,
+    /// Run only when asked for, so that it shows whether the tuning carries over.
+    HeldOut,
+    Threads,
     Extra,
+    /// These workloads are not timed: each prints a figure of its memory.
+    Memory,
 }
 
 impl Set {
-    pub const BOTH: [Self; 2] = [Self::Core, Self::Extra];
+    pub const ALL: [Self; 6] =
+        [Self::Core, Self::Programs, Self::HeldOut, Self::Threads, Self::Extra, Self::Memory];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::Core => "core",
+            Self::Programs => "programs",
+            Self::HeldOut => "held-out",
+            Self::Threads => "threads",
             Self::Extra => "extra",
+            Self::Memory => "memory",
         }
     }
 }
 
 pub struct Workload {
-    pub name: &'static str,
-    pub set: Set,
-    pub command: Vec<&'static str>,
-    /// A program that must be installed, and its Debian package.
-    pub needs: Option<(&'static str, &'static str)>,
+    pub name: String,
+    pub sets: &'static [Set],
+    pub command: Vec<String>,
+    /// Programs that must be installed, each with its Debian package.
+    needs: Vec<(String, &'static str)>,
+}
+
+impl Workload {
+    fn new(name: &str, sets: &'static [Set], command: &str) -> Self {
+        let command = shlex::split(command).expect("every quote is closed");
+        Self { name: name.into(), sets, command, needs: Vec::new() }
+    }
+
+    fn needing(mut self, program: &str, package: &'static str) -> Self {
+        self.needs.push((program.into(), package));
+        self
+    }
+
+    /// A workload's name is its family's, then `*THREADS` if it has a choice of those.
+    pub fn family(&self) -> &str {
+        self.name.split_once('*').map_or(&self.name, |(family, _)| family)
+    }
+
+    fn answers_to(&self, name: &str) -> bool {
+        name == self.name || name == self.family() || self.sets.iter().any(|set| name == set.name())
+    }
+}
+
+/// The workloads that `names` select, once it is certain that they can run.
+pub fn choose(names: &[String]) -> Result<Vec<Workload>> {
+    let chosen = select(names)?;
+    let search = env::var_os("PATH").unwrap_or_default();
+    let present = |program: &Path| env::split_paths(&search).any(|folder| folder.join(program).exists());
+    let needs = chosen.iter().flat_map(|workload| &workload.needs);
+    let mut missing: Vec<_> = needs.filter(|need| !present(need.0.as_ref())).map(|need| need.1).collect();
+    missing.sort_unstable();
+    missing.dedup();
+    ensure!(missing.is_empty(), "first run: apt-get install {}", missing.join(" "));
+    Ok(chosen)
+}
+
+fn select(names: &[String]) -> Result<Vec<Workload>> {
+    let mut all = all();
+    for name in names {
+        let known = all.iter().any(|workload| workload.answers_to(name));
+        let mut families: Vec<_> = all.iter().map(Workload::family).collect();
+        families.dedup();
+        let (sets, families) = (Set::ALL.map(Set::name).join(", "), families.join(", "));
+        ensure!(known, "nothing is called {name}. The sets: {sets}. The workloads: {families}");
+    }
+    all.retain(|workload| match names {
+        [] => workload.sets != [Set::HeldOut],
+        _ => names.iter().any(|name| workload.answers_to(name)),
+    });
+    Ok(all)
 }
 
 pub fn all() -> Vec<Workload> {
-    let pattern = |set, name| Workload {
-        name,
-        set,
-        command: vec!["../../../target/bench/patterns", name],
-        needs: None,
+    let ours = |sets, program: &'static str, names: &'static str| {
+        names.split(' ').map(move |name| Workload::new(name, sets, &format!("{BUILT}/{program} {name}")))
     };
-    let program = |name, package, command: &[&'static str]| Workload {
-        name,
-        set: Set::Core,
-        command: command.to_vec(),
-        needs: Some((command[0], package)),
+    let program = |sets, name, package, command: &str| {
+        Workload::new(name, sets, command).needing(command.split(' ').next().unwrap_or_default(), package)
     };
-    let patterns = "churn scatter replace trees server brief-threads pipeline buffers grow phases";
+    let core = |name, package, command| program(&[Set::Core, Set::Programs], name, package, command);
+    let tuned = |name, package, command: &str| program(&[Set::Programs], name, package, command);
+    let held_out = |name, package, command: &str| program(&[Set::HeldOut], name, package, command);
+    let python_shape =
+        |name| program(&[Set::Memory], name, "python3", &format!("/usr/bin/python3 shapes.py {name}"));
 
-    let mut all: Vec<_> = patterns.split(' ').map(|name| pattern(Set::Core, name)).collect();
+    let patterns = "churn scatter replace trees server brief-threads pipeline buffers grow phases";
+    let mut all: Vec<_> = ours(&[Set::Core], "patterns", patterns).collect();
     all.extend([
-        program("python", "python3", &["/usr/bin/python3", "records.py"]),
-        program("lua", "lua5.4", &["lua5.4", "tables.lua"]),
-        program("sqlite", "sqlite3", &["sqlite3", ":memory:", ".read index.sql"]),
-        program("jq", "jq", &["jq", "-nf", "regroup.jq"]),
-        program("perl", "perl", &["perl", "hashes.pl"]),
-        program("z3", "z3", &["z3", "multiply.smt2"]),
         program(
+            &[Set::Core],
             "start-up",
             "dash",
-            &["dash", "-c", "i=0; while [ $i -lt 400 ]; do /bin/ls /; i=$((i+1)); done"],
+            "dash -c 'i=0; while [ $i -lt 400 ]; do /bin/ls /; i=$((i+1)); done'",
         ),
-        Workload {
-            name: "containers",
-            set: Set::Extra,
-            command: vec!["../../../target/bench/containers"],
-            needs: None,
-        },
-        pattern(Set::Extra, "false-sharing"),
-        pattern(Set::Extra, "aligned"),
-        pattern(Set::Extra, "crowd"),
-        Workload {
-            name: "redis",
-            set: Set::Extra,
-            command: vec!["../redis", "../../../target/bench/requests.txt"],
-            needs: Some(("redis-server", "redis-server")),
-        },
+        core("python", "python3", "/usr/bin/python3 records.py"),
+        core("lua", "lua5.4", "lua5.4 tables.lua"),
+        core("sqlite", "sqlite3", "sqlite3 :memory: '.read index.sql'"),
+        core("jq", "jq", "jq -nf regroup.jq"),
+        core("perl", "perl", "perl hashes.pl"),
+        core("z3", "z3", "z3 multiply.smt2"),
+        tuned("gcc", "g++", "g++ -O1 -std=c++17 -S -o - ../containers.cc"),
+        tuned("cppcheck", "cppcheck", &format!("cppcheck -q --enable=warning {BUILT}/functions-300.c")),
+        Workload::new("mariadb", &[Set::Programs], "../mariadb orders.sql")
+            .needing("/usr/sbin/mariadbd", "mariadb-server-core")
+            .needing("mariadb", "mariadb-client-core"),
+        tuned("numpy", "python3", "/usr/bin/python3 arrays.py")
+            .needing("/usr/lib/python3/dist-packages/numpy", "python3-numpy"),
+        tuned("xmllint", "libxml2-utils", &format!("xmllint --xpath count(//note) {BUILT}/catalogue.txt")),
+        tuned("ruby", "ruby", "ruby workers.rb"),
+        held_out(
+            "clang-format",
+            "clang-format",
+            &format!("clang-format --style=LLVM {BUILT}/functions-1500.c"),
+        ),
+        held_out("php", "php-cli", "php -n sessions.php"),
+        held_out("gawk", "gawk", "gawk -f words.awk"),
+        held_out("graphviz", "graphviz", &format!("dot -Tplain {BUILT}/graph.txt")),
+    ]);
+    for pattern in SERVICE_PATTERNS {
+        all.extend(THREAD_COUNTS.map(|count| {
+            let command = format!("{BUILT}/services {pattern} {count}");
+            Workload::new(&format!("{pattern}*{count}"), &[Set::Threads], &command)
+        }));
+    }
+    all.push(Workload::new("containers", &[Set::Extra], &format!("{BUILT}/containers")));
+    all.extend(ours(&[Set::Extra], "patterns", "false-sharing aligned crowd"));
+    all.push(
+        Workload::new("redis", &[Set::Extra], &format!("../redis {BUILT}/requests.txt"))
+            .needing("redis-server", "redis-server"),
+    );
+    let shapes = "buffers-20k connections buffers-1m buffers-8m stacks windows new-habits prefork after-load \
+                  after-small-load trim-holes growing-cache sleepers";
+    all.extend(ours(&[Set::Memory], "shapes", shapes));
+    all.extend([
+        python_shape("zlib-streams"),
+        python_shape("forked-python"),
+        python_shape("gunicorn").needing("/usr/lib/python3/dist-packages/gunicorn", "python3-gunicorn"),
     ]);
     all
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn names(only: &[&str]) -> Vec<String> {
+        let only: Vec<_> = only.iter().map(|&name| name.to_owned()).collect();
+        select(&only).unwrap().into_iter().map(|workload| workload.name).collect()
+    }
+
+    #[test]
+    fn a_name_selects_a_workload_a_family_or_a_set_and_nothing_twice() {
+        assert_eq!(
+            names(&["reads", "tables*2", "lua"]),
+            ["lua", "reads*1", "reads*2", "reads*16", "tables*2"]
+        );
+        assert_eq!(names(&["core", "programs"]).len(), 17 + 6);
+        assert!(select(&["reads*3".into()]).is_err());
+    }
+
+    #[test]
+    fn held_out_programs_run_only_when_asked_for() {
+        let (usual, held_out) = (names(&[]), names(&["held-out"]));
+        assert!(held_out.iter().all(|name| !usual.contains(name)));
+        assert_eq!(usual.len() + held_out.len(), all().len());
+    }
 }

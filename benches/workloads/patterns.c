@@ -1,6 +1,8 @@
 /* Allocation patterns with a fixed amount of work. Usage: patterns NAME [SCALE]
  * Each prints a checksum of what it read back, so every correct allocator prints the same line. */
 #define _GNU_SOURCE
+#include "draw.h"
+
 #include <pthread.h>
 #include <sched.h>
 #include <stdatomic.h>
@@ -10,13 +12,6 @@
 #include <string.h>
 
 static long scale = 1;
-
-static uint64_t next(uint64_t *state) {
-    *state ^= *state << 13, *state ^= *state >> 7, *state ^= *state << 17;
-    return *state;
-}
-
-static size_t below(uint64_t *state, size_t n) { return (next(state) >> 32) * n >> 32; }
 
 /* From 8 bytes up to 8 << octaves, each doubling half as likely as the one before. */
 static size_t skewed_size(uint64_t *state, int octaves) {
