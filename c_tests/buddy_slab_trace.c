@@ -237,6 +237,7 @@ int main(int argc, char **argv) {
     if (is_empty) fprintf(stderr, "%s: warning: the trace is empty\n", input.path);
 
     if (ferror(output) || fclose(output) != 0 || rename(unfinished_output, result) != 0) fail_on_file(result);
+    printf("The result is in %s\n", result);
     free(result);
     return 0;
 }

@@ -16,7 +16,7 @@ headers:
 
 # A program with its own xmalloc must be able to link the archive, and stable Rust has no weak symbols.
 OBJCOPY ?= objcopy
-COURSE_NAMES := my_setup my_malloc my_free xmalloc* xfree xheap_snapshot BuddyAllocator_* first_fit_* mymalloc myfree
+COURSE_NAMES := my_setup my_malloc my_free xmalloc* xfree xheap_snapshot BuddyAllocator_* first_fit_* mymalloc myfree __gmon_start__
 weak-course-names: $(STATIC_LIB)
 	$(OBJCOPY) --preserve-dates --wildcard $(COURSE_NAMES:%=--weaken-symbol='%') $<
 

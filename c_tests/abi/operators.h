@@ -14,7 +14,7 @@ struct NewForm {
     void *(*call)(size_t);
 };
 
-inline const NewForm NEW_FORMS[] = {
+static const NewForm NEW_FORMS[] = {
     {false, false, false, [](size_t size) { return operator new(size); }},
     {true, false, false, [](size_t size) { return operator new[](size); }},
     {false, true, false, [](size_t size) { return operator new(size, WIDE); }},
@@ -30,7 +30,7 @@ struct DeleteForm {
     void (*call)(void *, size_t);
 };
 
-inline const DeleteForm DELETE_FORMS[] = {
+[[maybe_unused]] static const DeleteForm DELETE_FORMS[] = {
     {false, false, [](void *block, size_t) { operator delete(block); }},
     {false, false, [](void *block, size_t size) { operator delete(block, size); }},
     {false, false, [](void *block, size_t) { operator delete(block, std::nothrow); }},

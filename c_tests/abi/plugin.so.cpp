@@ -11,5 +11,6 @@ extern "C" bool every_form_fails_properly() {
         std::set_new_handler([] { throw Refusal(); });
         proper &= fails_with<Refusal>(form);
     }
+    std::set_new_handler(nullptr);
     return proper;
 }

@@ -13,7 +13,8 @@ static void check_refused(size_t size) {
     CHECK_NO_MEMORY(memalign(GIB, size));
     CHECK_NO_MEMORY(valloc(size));
     CHECK_NO_MEMORY(pvalloc(size));
-    CHECK(posix_memalign(&untouched, PAGE, size) == ENOMEM && untouched == &untouched);
+    errno = 0;
+    CHECK(posix_memalign(&untouched, PAGE, size) == ENOMEM && errno == ENOMEM && untouched == &untouched);
     for (size_t index = 0; index < COUNT(SIZES); index++) {
         char *block = must(malloc(SIZES[index]));
         size_t stamped = SIZES[index] < MIB ? SIZES[index] : MIB;

@@ -16,7 +16,7 @@ fail() {
 # Plays standard input, which must mean the same as the sample.
 same() {
     cat >saved
-    "$driver" 0 saved || fail "$1 is refused"
+    "$driver" 0 saved >/dev/null || fail "$1 is refused"
     cmp output/result-0-saved "$samples/mixed.buddy" || fail "$1 changes the result"
 }
 
@@ -36,8 +36,9 @@ bad() {
     refused saved ":$2"
 }
 
-"$driver" 0 "$samples/mixed"
-"$driver" 1 "$samples/mixed"
+for type in 0 1; do
+    [ "$("$driver" $type "$samples/mixed")" = "The result is in output/result-$type-mixed" ] || fail "the result is not named"
+done
 diff output/result-0-mixed "$samples/mixed.buddy"
 diff output/result-1-mixed "$samples/mixed.slab"
 

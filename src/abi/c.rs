@@ -1,9 +1,11 @@
 //! `malloc` and its relatives, with glibc's behaviour wherever the standards leave a choice.
 
 use crate::heap;
+use crate::os::arch::address_of;
 use crate::os::memory::PAGE;
-use crate::os::process::{keeping_errno, set_errno};
+use crate::os::process::set_errno;
 use std::ffi::{c_int, c_void};
+use std::mem::transmute;
 use std::ptr::null_mut;
 
 /// Exports one body under several names. Each name gets the code itself, or shares it through the
@@ -50,6 +52,27 @@ unsafe fn reallocate(pointer: *mut c_void, size: usize) -> *mut c_void {
     }
 }
 
+/// The `free` that is in charge. A program that brings its own expects the rarer names to end there.
+///
+/// # Safety
+/// As for `free`.
+#[inline(always)]
+unsafe fn process_free(pointer: *mut c_void) {
+    // SAFETY: that is the function's type.
+    unsafe { transmute::<*mut c_void, unsafe extern "C" fn(*mut c_void)>(address_of!("free"))(pointer) }
+}
+
+/// The `realloc` that is in charge.
+///
+/// # Safety
+/// As for `realloc`.
+#[inline(always)]
+unsafe fn process_realloc(pointer: *mut c_void, size: usize) -> *mut c_void {
+    type Realloc = unsafe extern "C" fn(*mut c_void, usize) -> *mut c_void;
+    // SAFETY: that is the function's type.
+    unsafe { transmute::<*mut c_void, Realloc>(address_of!("realloc"))(pointer, size) }
+}
+
 export! {
     /// Zero bytes get a block of their own too.
     fn malloc | __libc_malloc (size: usize) -> *mut c_void {
@@ -57,21 +80,27 @@ export! {
     }
 
     /// Keeps `errno`.
-    fn free | cfree | __libc_free (pointer: *mut c_void) -> () {
+    fn free | __libc_free (pointer: *mut c_void) -> () {
         // SAFETY: the caller gives the block up.
         unsafe { heap::free(pointer.cast()) }
+    }
+
+    /// An old name of `free`.
+    fn cfree (pointer: *mut c_void) -> () {
+        // SAFETY: the caller gives the block up.
+        unsafe { process_free(pointer) }
     }
 
     /// The size is not needed: the page map must be read anyway, to check the pointer.
     fn free_sized (pointer: *mut c_void, _size: usize) -> () {
         // SAFETY: the caller gives the block up.
-        unsafe { heap::free(pointer.cast()) }
+        unsafe { process_free(pointer) }
     }
 
     /// As [`free_sized`].
     fn free_aligned_sized (pointer: *mut c_void, _align: usize, _size: usize) -> () {
         // SAFETY: the caller gives the block up.
-        unsafe { heap::free(pointer.cast()) }
+        unsafe { process_free(pointer) }
     }
 
     /// A product that overflows is `ENOMEM`.
@@ -87,8 +116,9 @@ export! {
 
     /// A product that overflows is `ENOMEM`, and leaves the block as it was.
     fn reallocarray | __libc_reallocarray (pointer: *mut c_void, count: usize, size: usize) -> *mut c_void {
+        let Some(size) = count.checked_mul(size) else { return fail(libc::ENOMEM) };
         // SAFETY: the caller gives the old block up.
-        unsafe { reallocate(pointer, count.saturating_mul(size)) }
+        unsafe { process_realloc(pointer, size) }
     }
 
     /// An alignment that is no power of two is rounded up to one.
@@ -99,12 +129,12 @@ export! {
         }
     }
 
-    /// On failure `*out` and `errno` stay as they were.
+    /// On failure `*out` stays as it was. A want of memory also sets `errno`, as in glibc.
     fn posix_memalign (out: *mut *mut c_void, align: usize, size: usize) -> c_int {
         if !align.is_power_of_two() || align < size_of::<usize>() {
             return libc::EINVAL;
         }
-        let block = keeping_errno(|| heap::allocate_aligned(size, align));
+        let block = heap::allocate_aligned(size, align);
         if block.is_null() {
             return libc::ENOMEM;
         }

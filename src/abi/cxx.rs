@@ -1,97 +1,95 @@
 //! The twenty forms of C++'s `operator new` and `operator delete`.
 //!
 //! Four basic forms reach the heap: `new` and `delete`, plain and aligned. The standard defines each
-//! of the others as a call to a simpler form, so that a program may replace the basic ones alone. Those
-//! calls go through the global offset table, where a replacement takes our place.
+//! of the others as a call to a simpler form, so that a program may replace the basic ones alone. The basic
+//! ones in turn use the process's `malloc` and `free`, as the C++ runtime's do. All of those calls go through
+//! the global offset table, where a replacement takes our place.
 //!
-//! An exception must not cross a Rust frame, so the forms and the loop that throws are assembly.
+//! An exception must not cross a Rust frame, so the forms that throw are assembly.
 
 use crate::heap;
-use crate::host::cxx_runtime::{self, Throwing};
-use std::arch::naked_asm;
-use std::ptr::null_mut;
+use crate::host::cxx_runtime::{self, Runtime, Throwing};
+use crate::os::arch::{self, address_of, private_label};
+use std::ffi::c_void;
+use std::mem::transmute;
+use std::ptr::{NonNull, null_mut};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+/// Set at start-up if the process's `malloc` and `aligned_alloc` are ours, so that `new` need not call them.
+pub static MALLOC_IS_OURS: AtomicBool = AtomicBool::new(false);
 
 /// Stands for the alignment in the forms that take none.
 const UNALIGNED: usize = 0;
 
-/// Exports `$symbol` as a function with this assembly for its body.
+/// Exports `$symbol` as a naked function.
 macro_rules! operator {
-    ($symbol:literal, $($body:tt)*) => {
+    ($symbol:literal, $body:expr) => {
         const _: () = {
             #[unsafe(naked)]
             #[unsafe(export_name = $symbol)]
             unsafe extern "C" fn operator() {
-                naked_asm!(".cfi_startproc", $($body)*)
+                $body
             }
         };
     };
 }
 
-/// A form that is one jump. `{symbol}.ours` names it even when a program has replaced `{symbol}`.
-macro_rules! jump {
-    ($symbol:literal, $instruction:expr $(, $function:path)?) => {
-        operator!(
-            $symbol,
-            concat!(".globl ", $symbol, ".ours"),
-            concat!(".hidden ", $symbol, ".ours"),
-            concat!($symbol, ".ours:"),
-            $instruction,
-            ".cfi_endproc",
-            $(sym $function,)?
-        );
-    };
-}
-
-/// A form that ends in `$function`.
-macro_rules! basic {
-    ($symbol:literal => $function:path) => {
-        jump!($symbol, "jmp {}", $function);
-    };
-}
-
-/// A form that ends in the process's `$simpler` form, which ignores any further arguments.
+/// A form that ends in the process's `$simpler`, which ignores any further arguments.
 macro_rules! forward {
     ($symbol:literal => $simpler:literal) => {
-        jump!($symbol, concat!("jmp [rip + ", $simpler, "@GOTPCREL]"));
+        operator!($symbol, arch::forward!($simpler, private_label!($symbol)));
     };
 }
 
-/// A nothrow form of `$throwing`, which is `$basic` or forwards to it. `$alignment` sets that argument.
+/// A nothrow form of `$throwing`, which is `$basic` or forwards to it.
 macro_rules! nothrow {
-    ($symbol:literal => $throwing:literal, $basic:literal, $alignment:literal) => {
-        operator!(
-            $symbol,
-            $alignment,
-            concat!("mov rdx, [rip + ", $throwing, "@GOTPCREL]"),
-            concat!("lea rax, [rip + ", $throwing, ".ours]"),
-            "cmp rax, rdx",
-            "jne {replaced}",
-            concat!("lea rax, [rip + ", $basic, ".ours]"),
-            concat!("cmp rax, [rip + ", $basic, "@GOTPCREL]"),
-            "jne {replaced}",
-            "jmp {ours}",
-            ".cfi_endproc",
-            replaced = sym cxx_runtime::call_catching,
-            ours = sym new_or_null,
-        );
+    ($symbol:literal => $throwing:literal, $basic:literal, aligned: $aligned:literal) => {
+        const _: () = {
+            extern "C" fn nothrow(size: usize, alignment: usize, caller: usize) -> *mut u8 {
+                let alignment = if $aligned { alignment } else { UNALIGNED };
+                let throwing = address_of!($throwing);
+                if throwing == address_of!(concat!($throwing, ".ours"))
+                    && address_of!($basic) == address_of!(concat!($basic, ".ours"))
+                {
+                    return new_or_null(size, alignment, caller);
+                }
+                // SAFETY: the program's replacement takes these arguments, and has an address.
+                unsafe { cxx_runtime::call_catching(size, alignment, NonNull::new_unchecked(throwing)) }.value
+            }
+            operator!($symbol, arch::with_caller!(nothrow));
+        };
+    };
+}
+
+/// A sized and aligned `delete`. It takes the size first, so the alignment moves up.
+macro_rules! drop_size {
+    ($symbol:literal => $simpler:literal) => {
+        const _: () = {
+            #[unsafe(export_name = $symbol)]
+            unsafe extern "C" fn operator(block: *mut u8, _size: usize, alignment: usize) {
+                // SAFETY: this is the simpler form's type, and the caller gives the block up.
+                unsafe {
+                    transmute::<*mut c_void, extern "C" fn(*mut u8, usize)>(address_of!($simpler))(
+                        block, alignment,
+                    )
+                }
+            }
+        };
     };
 }
 
 // In these names `nw` is new, `na` new[], `dl` delete, `da` delete[], `Pv` the pointer and `m` a size.
-#[cfg(all(panic = "abort", not(debug_assertions)))]
-basic!("_Znwm" => new);
-#[cfg(not(all(panic = "abort", not(debug_assertions))))]
-jump!("_Znwm", "xor esi, esi; jmp {}", new_or_throw);
-basic!("_ZnwmSt11align_val_t" => new_or_throw);
+operator!("_Znwm", arch::branch!(MALLOC_IS_OURS, new, new_or_throw, private_label!("_Znwm")));
+operator!("_ZnwmSt11align_val_t", arch::retry!(step, private_label!("_ZnwmSt11align_val_t")));
 forward!("_Znam" => "_Znwm");
 forward!("_ZnamSt11align_val_t" => "_ZnwmSt11align_val_t");
-nothrow!("_ZnwmRKSt9nothrow_t" => "_Znwm", "_Znwm", "xor esi, esi");
-nothrow!("_ZnamRKSt9nothrow_t" => "_Znam", "_Znwm", "xor esi, esi");
-nothrow!("_ZnwmSt11align_val_tRKSt9nothrow_t" => "_ZnwmSt11align_val_t", "_ZnwmSt11align_val_t", "");
-nothrow!("_ZnamSt11align_val_tRKSt9nothrow_t" => "_ZnamSt11align_val_t", "_ZnwmSt11align_val_t", "");
+nothrow!("_ZnwmRKSt9nothrow_t" => "_Znwm", "_Znwm", aligned: false);
+nothrow!("_ZnamRKSt9nothrow_t" => "_Znam", "_Znwm", aligned: false);
+nothrow!("_ZnwmSt11align_val_tRKSt9nothrow_t" => "_ZnwmSt11align_val_t", "_ZnwmSt11align_val_t", aligned: true);
+nothrow!("_ZnamSt11align_val_tRKSt9nothrow_t" => "_ZnamSt11align_val_t", "_ZnwmSt11align_val_t", aligned: true);
 
-basic!("_ZdlPv" => delete);
-basic!("_ZdlPvSt11align_val_t" => delete);
+forward!("_ZdlPv" => "free");
+forward!("_ZdlPvSt11align_val_t" => "free");
 forward!("_ZdlPvm" => "_ZdlPv");
 forward!("_ZdlPvRKSt9nothrow_t" => "_ZdlPv");
 forward!("_ZdaPv" => "_ZdlPv");
@@ -100,9 +98,8 @@ forward!("_ZdaPvRKSt9nothrow_t" => "_ZdaPv");
 forward!("_ZdaPvSt11align_val_t" => "_ZdlPvSt11align_val_t");
 forward!("_ZdaPvSt11align_val_tRKSt9nothrow_t" => "_ZdaPvSt11align_val_t");
 forward!("_ZdlPvSt11align_val_tRKSt9nothrow_t" => "_ZdlPvSt11align_val_t");
-// The sized and aligned forms take the size first, so the alignment moves up.
-jump!("_ZdlPvmSt11align_val_t", "mov rsi, rdx; jmp [rip + _ZdlPvSt11align_val_t@GOTPCREL]");
-jump!("_ZdaPvmSt11align_val_t", "mov rsi, rdx; jmp [rip + _ZdaPvSt11align_val_t@GOTPCREL]");
+drop_size!("_ZdlPvmSt11align_val_t" => "_ZdlPvSt11align_val_t");
+drop_size!("_ZdaPvmSt11align_val_t" => "_ZdaPvSt11align_val_t");
 
 /// Plain `new` with the fast path inline. Only for the release build: another may keep this frame, and
 /// stop an exception at it.
@@ -117,17 +114,31 @@ unsafe extern "C" fn new(size: usize) -> *mut u8 {
 }
 
 /// # Safety
-/// `block` is null or a live block of this heap.
-unsafe extern "C" fn delete(block: *mut u8) {
-    // SAFETY: the caller's promise.
-    unsafe { heap::free(block) }
+/// As for [`new_or_throw`].
+#[cfg(not(all(panic = "abort", not(debug_assertions))))]
+#[unsafe(naked)]
+unsafe extern "C" fn new(size: usize) -> *mut u8 {
+    static NEVER: u8 = 0;
+    arch::branch!(NEVER, new_or_throw, new_or_throw, "")
 }
 
-extern "C" fn attempt(size: usize, alignment: usize) -> *mut u8 {
-    match alignment {
-        UNALIGNED => heap::allocate(size),
-        _ if alignment.is_power_of_two() => heap::allocate_aligned(size, alignment),
-        _ => null_mut(),
+fn attempt(size: usize, alignment: usize) -> *mut u8 {
+    if alignment != UNALIGNED && !alignment.is_power_of_two() {
+        return null_mut();
+    }
+    if MALLOC_IS_OURS.load(Relaxed) {
+        return heap::allocate_aligned(size, alignment.max(1));
+    }
+    // Another allocator may refuse a size of zero, or one that is no multiple of the alignment.
+    let Some(size) = size.max(1).checked_next_multiple_of(alignment.max(1)) else { return null_mut() };
+    // SAFETY: these are the functions' types.
+    unsafe {
+        if alignment == UNALIGNED {
+            return transmute::<*mut c_void, extern "C" fn(usize) -> *mut u8>(address_of!("malloc"))(size);
+        }
+        let aligned =
+            transmute::<*mut c_void, extern "C" fn(usize, usize) -> *mut u8>(address_of!("aligned_alloc"));
+        aligned(alignment, size)
     }
 }
 
@@ -137,43 +148,28 @@ extern "C" fn attempt(size: usize, alignment: usize) -> *mut u8 {
 /// No Rust frame lies between this call and the code that catches.
 #[unsafe(naked)]
 unsafe extern "C" fn new_or_throw(size: usize, alignment: usize) -> *mut u8 {
-    naked_asm!(
-        ".cfi_startproc",
-        "sub rsp, 24",
-        ".cfi_adjust_cfa_offset 24",
-        "mov [rsp], rdi",
-        "mov [rsp + 8], rsi",
-        "2:",
-        "mov rdi, [rsp]",
-        "mov rsi, [rsp + 8]",
-        "call {attempt}",
-        "test rax, rax",
-        "jnz 4f",
-        "call {new_handler}",
-        "test rax, rax",
-        "jz 3f",
-        "call rax",
-        "jmp 2b",
-        "3:",
-        "call {throw}",
-        "4:",
-        "add rsp, 24",
-        ".cfi_adjust_cfa_offset -24",
-        "ret",
-        ".cfi_endproc",
-        attempt = sym attempt,
-        new_handler = sym cxx_runtime::new_handler,
-        throw = sym cxx_runtime::throw_bad_alloc,
-    )
+    arch::retry!(step)
+}
+
+/// One round of that loop. On failure it leaves in `next` a function to call, and its arguments.
+unsafe extern "C" fn step(size: usize, alignment: usize, caller: usize, next: *mut [usize; 3]) -> *mut u8 {
+    let block = attempt(size, alignment);
+    if block.is_null() {
+        let runtime = Runtime::of(caller);
+        let handle = |handler: Throwing| [handler.as_ptr() as usize, 0, 0];
+        // SAFETY: the loop has room there.
+        unsafe { next.write(runtime.new_handler().map_or_else(|| runtime.bad_alloc(), handle)) };
+    }
+    block
 }
 
 /// The same loop for the nothrow forms. It throws nothing itself, so it needs no C++ runtime.
-extern "C" fn new_or_null(size: usize, alignment: usize) -> *mut u8 {
+fn new_or_null(size: usize, alignment: usize, caller: usize) -> *mut u8 {
     // SAFETY: a new-handler takes no arguments.
     let returns = |handler: Throwing| !unsafe { cxx_runtime::call_catching(0, 0, handler) }.threw;
     loop {
         let block = attempt(size, alignment);
-        if !block.is_null() || !cxx_runtime::new_handler().is_some_and(returns) {
+        if !block.is_null() || !Runtime::of(caller).new_handler().is_some_and(returns) {
             return block;
         }
     }

@@ -6,7 +6,13 @@ mod c;
 mod courses;
 #[cfg(all(feature = "c-abi", not(test)))]
 mod cxx;
+#[cfg(all(feature = "c-abi", not(test), target_env = "gnu"))]
+mod deep_binding;
+#[cfg(all(feature = "c-abi", not(test)))]
+mod fork_gate;
 mod global;
+#[cfg(all(feature = "c-abi", not(test)))]
+mod loading;
 #[cfg(all(feature = "c-abi", not(test)))]
 mod mallinfo;
 #[cfg(all(feature = "c-abi", not(test)))]

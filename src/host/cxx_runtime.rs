@@ -4,75 +4,74 @@
 //! the runtime may arrive long after this library, or never.
 
 use super::loader::Loader;
+use super::object::Name;
 use crate::os::Line;
-use std::arch::{asm, naked_asm};
+use crate::os::arch::{self, weak_address_of};
 use std::ffi::{c_char, c_int, c_void};
 use std::mem::transmute;
 use std::ptr::{NonNull, null};
 
-/// The address of a symbol of the runtime, if there is one. A weak reference finds it in a static
+/// The address of a symbol of `$runtime`, if there is one. A weak reference finds it in a static
 /// program and in the libraries that a program starts with; the search finds one that came later.
-macro_rules! runtime_symbol {
-    ($name:literal) => {{
-        let linked: *mut c_void;
-        // SAFETY: reads one entry of the global offset table.
-        unsafe {
-            asm!(
-                concat!(".weak ", $name),
-                concat!("mov {}, [rip + ", $name, "@GOTPCREL]"),
-                out(reg) linked,
-                options(nostack, pure, readonly, preserves_flags),
-            );
-        }
-        NonNull::new(linked).or_else(|| search($name))
-    }};
-}
-
-/// The first definition of `name` in any loaded object. `dlsym` would not see one opened with `RTLD_LOCAL`.
-fn search(name: &str) -> Option<NonNull<c_void>> {
-    let mut found = None;
-    Loader::hold(|loader| {
-        loader.for_each_object(|object| found = found.or_else(|| object.definition(name.as_bytes())));
-    });
-    NonNull::new(found?.entry() as *mut c_void)
+macro_rules! symbol {
+    ($runtime:expr, $name:literal) => {
+        NonNull::new(weak_address_of!($name)).or_else(|| $runtime.search($name))
+    };
 }
 
 /// The address of a C++ function that may throw, which Rust code therefore must not call itself.
 pub type Throwing = NonNull<c_void>;
 
-/// `std::get_new_handler()`.
-pub extern "C" fn new_handler() -> Option<Throwing> {
-    let get = runtime_symbol!("_ZSt15get_new_handlerv")?;
-    // SAFETY: this is the function's type, and it is `noexcept`.
-    unsafe { transmute::<NonNull<c_void>, extern "C" fn() -> Option<Throwing>>(get)() }
+/// The runtime that some code uses. Plugins of a C program may each have their own.
+#[derive(Clone, Copy)]
+pub struct Runtime {
+    user: usize,
 }
 
-/// `throw std::bad_alloc()`.
-///
-/// # Safety
-/// No Rust frame lies between this call and the code that catches.
-#[unsafe(naked)]
-pub unsafe extern "C" fn throw_bad_alloc() -> ! {
-    naked_asm!(
-        ".cfi_startproc",
-        "push rax",
-        ".cfi_adjust_cfa_offset 8",
-        "call {prepare}",
-        "mov rdi, rax",
-        "mov rax, rdx",
-        "mov rsi, [rdi]",     // the exception's virtual table,
-        "mov rsi, [rsi - 8]", // and the type that it names
-        "xor edx, edx",       // nothing to destroy
-        "call rax",
-        "ud2",
-        ".cfi_endproc",
-        prepare = sym prepare_throw,
-    )
-}
+impl Runtime {
+    pub fn of(code: usize) -> Self {
+        Self { user: code }
+    }
 
-/// An exception and the runtime's `__cxa_throw`, in two registers.
-#[repr(C)]
-struct Throw(*mut BadAlloc, Throwing);
+    /// The runtime that threw `exception`, which has left the address of its destructor in it.
+    ///
+    /// # Safety
+    /// `exception` is an `_Unwind_Exception`.
+    unsafe fn that_threw(exception: usize) -> Self {
+        // SAFETY: that is its second word.
+        Self::of(unsafe { *(exception as *const usize).add(1) })
+    }
+
+    /// `dlsym` would not see a runtime that was opened with `RTLD_LOCAL`.
+    #[cold]
+    fn search(self, name: &str) -> Option<NonNull<c_void>> {
+        let name = Name::new(name.as_bytes());
+        let found = Loader::hold(|loader| {
+            loader.resolve(&loader.holder(self.user).unwrap_or(loader.program), &|object| {
+                object.definition(name)
+            })
+        });
+        NonNull::new(found??.entry() as *mut c_void)
+    }
+
+    /// `std::get_new_handler()`.
+    pub fn new_handler(self) -> Option<Throwing> {
+        let get = symbol!(self, "_ZSt15get_new_handlerv")?;
+        // SAFETY: this is the function's type, and it is `noexcept`.
+        unsafe { transmute::<NonNull<c_void>, extern "C" fn() -> Option<Throwing>>(get)() }
+    }
+
+    /// `__cxa_throw`, and the exception and the type with which it is `throw std::bad_alloc()`.
+    #[cold]
+    pub fn bad_alloc(self) -> [usize; 3] {
+        new_bad_alloc(self).unwrap_or_else(|| {
+            Line::print(format_args!(
+                "operator new: out of memory, and no C++ runtime to throw std::bad_alloc"
+            ));
+            std::process::abort()
+        })
+    }
+}
 
 /// A `std::bad_alloc` is only its first word. The rest describes the class where the process does
 /// not: a static link leaves out a class that the program never names, though `catch (...)` or
@@ -91,24 +90,17 @@ fn functions_of(virtual_table: *const c_void) -> *const c_void {
     virtual_table.wrapping_byte_add(2 * size_of::<usize>())
 }
 
-extern "C" fn prepare_throw() -> Throw {
-    new_bad_alloc().unwrap_or_else(|| {
-        Line::print(format_args!("operator new: out of memory, and no C++ runtime to throw std::bad_alloc"));
-        std::process::abort()
-    })
-}
-
-fn new_bad_alloc() -> Option<Throw> {
+fn new_bad_alloc(runtime: Runtime) -> Option<[usize; 3]> {
     extern "C" fn destroy() {}
     extern "C" fn what() -> *const c_char {
         c"std::bad_alloc".as_ptr()
     }
 
-    let throw = runtime_symbol!("__cxa_throw")?;
-    let allocate = runtime_symbol!("__cxa_allocate_exception")?;
-    let one_base = runtime_symbol!("_ZTVN10__cxxabiv120__si_class_type_infoE")?.as_ptr();
-    let base = runtime_symbol!("_ZTISt9exception")?.as_ptr();
-    let virtual_table = runtime_symbol!("_ZTVSt9bad_alloc");
+    let throw = symbol!(runtime, "__cxa_throw")?;
+    let allocate = symbol!(runtime, "__cxa_allocate_exception")?;
+    let one_base = symbol!(runtime, "_ZTVN10__cxxabiv120__si_class_type_infoE")?.as_ptr();
+    let base = symbol!(runtime, "_ZTISt9exception")?.as_ptr();
+    let virtual_table = symbol!(runtime, "_ZTVSt9bad_alloc");
     // SAFETY: this is the function's type. It never returns null: it has a reserve for when memory is out.
     unsafe {
         let allocate = transmute::<NonNull<c_void>, extern "C" fn(usize) -> *mut BadAlloc>(allocate);
@@ -120,7 +112,9 @@ fn new_bad_alloc() -> Option<Throw> {
             own_virtual_table: [null(), own_type, destroy as _, destroy as _, what as _],
             own_type: [functions_of(one_base), c"St9bad_alloc".as_ptr().cast(), base],
         });
-        Some(Throw(exception, throw))
+        // A virtual table names its type just before its functions.
+        let class = *(*exception).virtual_functions.cast::<usize>().sub(1);
+        Some([throw.as_ptr() as usize, exception as usize, class])
     }
 }
 
@@ -138,41 +132,7 @@ pub struct Outcome {
 /// `function` may be called with these arguments, of which it may ignore any.
 #[unsafe(naked)]
 pub unsafe extern "C" fn call_catching(first: usize, second: usize, function: Throwing) -> Outcome {
-    naked_asm!(
-        ".cfi_startproc",
-        ".cfi_personality 0x1b, .Lcatch_personality", // 0x1b: a 32-bit relative address
-        ".cfi_lsda 0x1b, .Lcatch_table",
-        ".Lcatch_start:",
-        "push rax",
-        ".cfi_adjust_cfa_offset 8",
-        "call rdx",
-        "xor edx, edx",
-        "jmp .Lcatch_done",
-        ".Lcatch_landing:",
-        "mov rdi, rax",
-        "call {discard}",
-        "xor eax, eax",
-        "mov edx, 1",
-        ".Lcatch_done:",
-        "pop rcx",
-        ".cfi_adjust_cfa_offset -8",
-        "ret",
-        ".cfi_endproc",
-        ".Lcatch_personality:",
-        "jmp {personality}",
-        // The table that a C++ compiler would write for this function.
-        ".pushsection .gcc_except_table, \"a\", @progbits",
-        ".Lcatch_table:",
-        ".byte 0xff",     // landing pads count from the function's start
-        ".byte 0x03, 12", // types are 32 bits, and their list ends 12 bytes on
-        ".byte 0x01, 4",  // call sites are LEB128, and take 4 bytes: start, length, landing pad, action
-        ".byte 0, .Lcatch_landing - .Lcatch_start, .Lcatch_landing - .Lcatch_start, 1",
-        ".byte 1, 0", // the one action: catch type 1,
-        ".long 0",    // which is anything
-        ".popsection",
-        discard = sym discard_exception,
-        personality = sym personality,
-    )
+    arch::call_catching!(personality, discard_exception)
 }
 
 /// Leaves the reading of `call_catching`'s table to the runtime that threw, which knows its unwinder.
@@ -185,7 +145,9 @@ unsafe extern "C" fn personality(
 ) -> c_int {
     const CONTINUE_UNWIND: c_int = 8;
     type Personality = extern "C" fn(c_int, c_int, u64, usize, usize) -> c_int;
-    runtime_symbol!("__gxx_personality_v0").map_or(CONTINUE_UNWIND, |routine| {
+    // SAFETY: the unwinder passes the exception that is in flight.
+    let runtime = unsafe { Runtime::that_threw(exception) };
+    symbol!(runtime, "__gxx_personality_v0").map_or(CONTINUE_UNWIND, |routine| {
         // SAFETY: this is the routine's type, and the arguments are the unwinder's own.
         unsafe {
             transmute::<NonNull<c_void>, Personality>(routine)(version, actions, class, exception, context)
@@ -195,8 +157,10 @@ unsafe extern "C" fn personality(
 
 /// The body of an empty `catch (...)`.
 unsafe extern "C" fn discard_exception(exception: usize) {
+    // SAFETY: the unwinder has just delivered it.
+    let runtime = unsafe { Runtime::that_threw(exception) };
     if let (Some(begin), Some(end)) =
-        (runtime_symbol!("__cxa_begin_catch"), runtime_symbol!("__cxa_end_catch"))
+        (symbol!(runtime, "__cxa_begin_catch"), symbol!(runtime, "__cxa_end_catch"))
     {
         // SAFETY: these are the functions' types, and the unwinder has just delivered `exception`.
         unsafe {

@@ -1,5 +1,6 @@
 //! The system: its calls, the lock and the thread's slot.
 
+pub mod arch;
 pub mod buffer;
 pub mod futex;
 pub mod hash;

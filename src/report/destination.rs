@@ -73,6 +73,14 @@ pub fn claim(pattern: &[u8], pid: usize) -> Result<Bytes, Errno> {
     Ok(claimed)
 }
 
+/// Adds `suffix` to the file's name, unless the pattern names a stream, which can be shared.
+pub fn with_suffix(mut pattern: Bytes, suffix: &[u8], pid: usize) -> Result<Bytes, Errno> {
+    if !suffix.is_empty() && !output::is_stream(&expand(&pattern, pid)?) {
+        suffix.iter().try_for_each(|&byte| push_literal(&mut pattern, byte))?;
+    }
+    Ok(pattern)
+}
+
 fn push_literal(pattern: &mut Bytes, byte: u8) -> Result<(), Errno> {
     if byte == b'%' { pattern.extend(b"%%") } else { pattern.push(byte) }
 }

@@ -6,12 +6,12 @@ use std::sync::OnceLock;
 use super::json::Quoted;
 use super::profile::Profile;
 use super::snapshot::Snapshot;
-use super::{destination, json, records, table};
+use super::{Census, destination, json, records, table};
 use crate::config::{self, Settings};
 use crate::heap::{self, Observer};
 use crate::host::first_stderr::FirstStderr;
 use crate::host::program::Environment;
-use crate::host::{output, program};
+use crate::host::{copies, output, program};
 use crate::os::mapped::Bytes;
 use crate::os::process;
 use crate::os::syscall::Errno;
@@ -27,6 +27,8 @@ struct Watch {
     started_ms: u64,
     stderr: FirstStderr,
     stats: bool,
+    /// Another copy of the library came first, and has the files' plain names.
+    is_second: bool,
     /// The patterns of the files' names.
     report: Option<Bytes>,
     profile: Option<Bytes>,
@@ -64,10 +66,12 @@ fn start(settings: &Settings, environment: Environment) {
     }
 
     let stderr = FirstStderr::keep();
+    let suffix = copies::suffix().unwrap_or_default();
     let claim = |variable, pattern: Option<&[u8]>| {
         let claimed = destination::claim(pattern?, program::pid()).and_then(|claimed| {
             // SAFETY: this runs while the library is loaded, as any constructor's `setenv` would.
-            unsafe { program::replace_variable(environment, variable, &claimed) }.map(|()| claimed)
+            unsafe { program::replace_variable(environment, variable, &claimed) }?;
+            destination::with_suffix(claimed, &suffix, program::pid())
         });
         claimed.inspect_err(|&error| complain(&stderr, variable, None, error)).ok()
     };
@@ -83,6 +87,7 @@ fn start(settings: &Settings, environment: Environment) {
         started_ms: process::now_ms(),
         stderr,
         stats: settings.stats,
+        is_second: !suffix.is_empty(),
         report,
         profile,
     });
@@ -159,6 +164,9 @@ impl Watch {
         if heap::is_interrupted() || records::are_stuck() {
             let why = b"polymalloc: nothing is reported: a signal handler called exit during an allocation\n";
             return self.stderr.write(why);
+        }
+        if self.is_second && matches!(Census::take().totals, all if all.footprint == all.metadata) {
+            return;
         }
         if self.stats {
             match describe(|text, peak, last| {

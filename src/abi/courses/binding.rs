@@ -1,271 +1,243 @@
-//! Whose `xmalloc` did the caller mean?
+//! Whose `xmalloc` did an object mean?
 //!
-//! readline, libbfd, gettext and MySQL export functions with the course names, and the loader binds their
-//! calls to a preload first. So each course export is a trampoline that finds the object that made the call,
-//! and goes where the loader would have sent that object without us. An object that links against us gets
-//! ours. Its jump slot is then pointed at the answer, so later calls do not come this way at all.
+//! readline, libbfd, gettext and MySQL export functions and variables with the course names, and the loader
+//! binds every use of them to a preload first. So when objects are loaded, [`restore`] points each such
+//! reference at the definition that it would have got without us. Only an object that links against us, or
+//! that has no other to go to, keeps ours.
+//!
+//! An object can be loaded without our hearing of it. Each export is therefore a trampoline, which lets
+//! [`choose`] catch up, and then sends that one call on with its arguments untouched.
 
-use std::iter;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use crate::host::loader::{self, Definition, Loader, Object, Slot};
-use crate::host::trampoline::{self, Call, Memory};
-use crate::os::mapped::MappedVec;
-use crate::os::{Lock, process};
+use crate::abi::fork_gate;
+use crate::host::loader::Loader;
+use crate::host::object::{Definition, Kind, Name, Object, Reference};
+use crate::os::{Lock, arch, process};
 
+const COUNT: usize = 15;
 /// Every course export. One string, because a table of them would need a relocation each.
-const NAMES: &[u8] = b"my_setup my_malloc my_free xmalloc_init xmalloc xfree xheap_snapshot \
+const TEXT: &[u8] = b"my_setup my_malloc my_free xmalloc_init xmalloc xfree xheap_snapshot \
     BuddyAllocator_calcSize BuddyAllocator_init BuddyAllocator_malloc BuddyAllocator_free \
     first_fit_malloc first_fit_free mymalloc myfree ";
-const NAME_COUNT: usize = position("myfree") + 1;
 
-/// The place of `name` in `NAMES`. A name that is missing does not compile.
-pub(super) const fn position(name: &str) -> usize {
-    let name = name.as_bytes();
-    let (mut position, mut start, mut at, mut matches) = (0, 0, 0, true);
-    loop {
-        if NAMES[at] != b' ' {
-            matches &= at - start < name.len() && NAMES[at] == name[at - start];
-        } else if matches && at - start == name.len() {
-            return position;
-        } else {
-            (position, start, matches) = (position + 1, at + 1, true);
+/// Where each name starts in `TEXT`, its length, and its hash.
+const NAMES: [(u8, u8, u32); COUNT] = {
+    let (mut names, mut index, mut start, mut at) = ([(0, 0, 0); COUNT], 0, 0, 0);
+    while at < TEXT.len() {
+        if TEXT[at] == b' ' {
+            let hash = Name::new(TEXT.split_at(at).0.split_at(start).1).hash;
+            names[index] = (start as u8, (at - start) as u8, hash);
+            (index, start) = (index + 1, at + 1);
         }
         at += 1;
     }
+    names
+};
+
+fn name(index: usize) -> Name<'static> {
+    let (start, length, hash) = NAMES[index];
+    Name { text: &TEXT[start.into()..][..length.into()], hash }
 }
 
-static SURVEY: Lock<Survey> = Lock::new(Survey { generation: 0, members: MappedVec::new() });
-
-/// The function that `call` should go on to. Its tag is a [`position`], and its default is ours.
-pub(super) extern "C" fn choose(call: &Call) -> usize {
-    if call.is_direct() {
-        return call.default;
+/// The index of a course name. One that is missing from `TEXT` does not compile.
+pub(super) const fn index_of(name: &str) -> usize {
+    let mut index = 0;
+    while NAMES[index].2 != Name::new(name.as_bytes()).hash {
+        index += 1;
     }
-    let route = |loader: &Loader| {
-        let mut survey = SURVEY.lock();
-        survey.refresh(loader)?;
-        survey.route(call)
-    };
-    process::keeping_errno(|| Loader::hold(route)).flatten().unwrap_or(call.default)
+    index
 }
 
-#[derive(Clone, Copy)]
-enum Binding {
-    Ours,
-    Foreign(Definition),
+struct State {
+    /// The loader's count of loads, and the number of objects, at the last complete visit.
+    loads: u64,
+    objects: usize,
+    /// A bit for each name that some other library has defined. Most processes have none.
+    contested: u16,
 }
 
-/// What one object has to do with one name.
-#[derive(Clone, Copy, Default)]
-struct Use {
-    definition: Option<Definition>,
-    jump_slot: Option<Slot>,
-    address_slot: Option<Slot>,
-    /// Worked out on the first call.
-    binding: Option<Binding>,
-    rebound: bool,
+/// What calls through the trampolines have taught, until an object comes or goes.
+struct Calls {
+    generation: (u64, u64),
+    /// For each name, the last return address and where its call went.
+    last: [(usize, usize); COUNT],
+    /// For each name, the definition of the latest object that was loaded unheard of; or 0.
+    unheard: [usize; COUNT],
 }
 
-impl Use {
-    fn slots(&self) -> impl Iterator<Item = Slot> {
-        self.jump_slot.into_iter().chain(self.address_slot)
-    }
+static STATE: Lock<State> = Lock::new(State { loads: 0, objects: 0, contested: 0 });
+static CALLS: Lock<Calls> = Lock::new(Calls::NONE);
+/// The start and the length of the program's code, once it is known to link against us.
+static HARNESS: [AtomicUsize; 2] = [const { AtomicUsize::new(0) }; 2];
+
+/// Gives the objects that are new since the last call their own definitions back.
+pub fn restore(loader: &Loader) {
+    STATE.lock().visit(loader, &mut [0; COUNT]);
 }
 
-#[derive(Clone, Copy)]
-struct Member {
-    object: Object,
-    uses: [Use; NAME_COUNT],
-    /// It holds this code, or it is another copy of the library. Two copies must not defer to each other.
-    is_polymalloc: bool,
-    /// The queue of [`Survey::search`] is threaded through the members.
-    queued: bool,
-    next_in_queue: Option<usize>,
-}
-
-impl Member {
-    fn new(object: Object, names: &[&[u8]; NAME_COUNT]) -> Self {
-        let mut uses = names.map(|name| Use { definition: object.definition(name), ..Use::default() });
-        object.for_each_slot(|symbol, slot| {
-            if let Some(name) = names.iter().position(|&name| name == symbol) {
-                let found = &mut uses[name];
-                *if slot.only_called { &mut found.jump_slot } else { &mut found.address_slot } = Some(slot);
-            }
-        });
-        let is_trampoline =
-            |definition: Definition| definition.first_word(&object) == Some(trampoline::FIRST_WORD);
-        let is_polymalloc = object.has_code_at(choose as *const () as usize)
-            || uses.iter().filter_map(|found| found.definition).any(is_trampoline);
-        Self { object, uses, is_polymalloc, queued: false, next_in_queue: None }
-    }
-
-    fn foreign_definition(&self, name: usize) -> Option<Definition> {
-        self.uses[name].definition.filter(|_| !self.is_polymalloc)
-    }
-
-    fn knows(&self, name: usize) -> bool {
-        let found = &self.uses[name];
-        self.is_polymalloc || found.definition.is_some() || found.slots().next().is_some()
-    }
-}
-
-/// The loaded objects, in the loader's order. Members are named by their index; the program is 0.
-struct Survey {
-    generation: u64,
-    members: MappedVec<Member>,
-}
-
-impl Survey {
-    /// Starts again after any `dlopen` or `dlclose`. `None` when there is no memory for it.
-    fn refresh(&mut self, loader: &Loader) -> Option<()> {
-        if self.generation != loader.generation {
-            let mut words = NAMES.split(|&byte| byte == b' ');
-            let names = std::array::from_fn(|_| words.next().unwrap_or_default());
-            let mut complete = Ok(());
-            self.members.truncate(0);
-            loader.for_each_object(|object| {
-                complete = complete.and(self.members.push(Member::new(object, &names)))
-            });
-            complete.ok()?;
-            self.generation = loader.generation;
+impl State {
+    /// Notes in `restored` where each name was last pointed.
+    fn visit(&mut self, loader: &Loader, restored: &mut [usize; COUNT]) {
+        let is_first = self.objects == 0;
+        if !is_first && self.loads == loader.loads {
+            return;
         }
-        Some(())
-    }
-
-    /// Where the call goes; `None` for ours.
-    fn route(&mut self, call: &Call) -> Option<usize> {
-        let name = call.tag;
-        let source = call.source(self).and_then(|address| self.holder(address));
-        let caller = match source {
-            Some(caller) if self.members[caller].knows(name) => {
-                self.rebind(caller, call);
-                caller
-            }
-            _ => self.likeliest_caller(source.or(self.holder(call.return_address)).unwrap_or(0), call)?,
-        };
-        match self.binding(caller, name) {
-            Binding::Ours => None,
-            Binding::Foreign(definition) => Some(definition.entry()),
-        }
-    }
-
-    /// Lets `caller` bypass the trampolines. Slots that hold an address for it to see are left alone,
-    /// because a function's address must not change.
-    fn rebind(&mut self, caller: usize, call: &Call) {
-        let object = self.members[caller].object;
-        let Some(us) = self.holder(call.entry).map(|us| self.members[us].object) else { return };
-        for name in 0..NAME_COUNT {
-            let found = self.members[caller].uses[name];
-            let Some(slot) = found.jump_slot.filter(|slot| !found.rebound && us.has_code_at(slot.target()))
-            else {
-                continue;
-            };
-            let target = match self.binding(caller, name) {
-                Binding::Foreign(definition) => definition.entry(),
-                Binding::Ours if name == call.tag => call.default,
-                Binding::Ours => continue,
-            };
-            // SAFETY: the object's code is running, so it has been relocated; `binding` says what it means.
-            unsafe { object.rebind(slot, target) };
-            self.members[caller].uses[name].rebound = true;
-        }
-    }
-
-    /// The call came by way of `near`, through a function pointer or a tail call that left no trace.
-    fn likeliest_caller(&mut self, near: usize, call: &Call) -> Option<usize> {
-        let name = call.tag;
-        let captured = |member: &Member| member.uses[name].slots().any(|slot| slot.target() == call.entry);
-        if self.members[near].is_polymalloc {
-            return None;
-        }
-        self.search(near, captured)
-            .or_else(|| self.members.iter().rposition(captured))
-            // Another thread may have rebound the caller while this call was on its way.
-            .or_else(|| self.members.iter().rposition(|member| member.uses[name].rebound))
-            // No slot leads here, so the pointer is from `dlsym`. If we came by `dlopen`, it asked for ours.
-            .or_else(|| self.is_global(self.holder(call.entry)?).then_some(near))
-    }
-
-    fn binding(&mut self, caller: usize, name: usize) -> Binding {
-        let known = self.members[caller].uses[name].binding;
-        let binding =
-            known.unwrap_or_else(|| self.look_up(caller, name).map_or(Binding::Ours, Binding::Foreign));
-        self.members[caller].uses[name].binding = Some(binding);
-        binding
-    }
-
-    /// The loader's own search, with us left out unless `caller` was linked against us.
-    fn look_up(&mut self, caller: usize, name: usize) -> Option<Definition> {
-        let is_foreign = |member: &Member| member.foreign_definition(name).is_some();
-        let earliest = self.members.iter().position(is_foreign)?;
-        let linked = self.search(caller, |member| member.is_polymalloc || is_foreign(member));
-        if linked.is_some_and(|linked| self.members[linked].is_polymalloc) {
-            return None;
-        }
-        let definer = if self.is_global(earliest) {
-            earliest
+        // New objects are at the end. glibc counts each as a load; musl does not, but never unloads one.
+        let first_new = if is_first || cfg!(target_env = "musl") {
+            self.objects
         } else {
-            // What came with the caller's `dlopen`, or else something opened with `RTLD_GLOBAL`.
-            let local = self.search(self.root(caller), is_foreign);
-            local.or((!self.is_global(caller)).then_some(earliest))?
+            loader.count().saturating_sub((loader.loads - self.loads) as usize)
         };
-        self.members[definer].foreign_definition(name)
-    }
-
-    /// The first that is `wanted` among `start` and its dependencies, breadth first.
-    fn search(&mut self, start: usize, wanted: impl Fn(&Member) -> bool) -> Option<usize> {
-        for (index, member) in self.members.iter_mut().enumerate() {
-            (member.queued, member.next_in_queue) = (index == start, None);
-        }
-        let (mut head, mut tail) = (start, start);
-        while !wanted(&self.members[head]) {
-            for needed in self.members[head].object.needed() {
-                if let Some(index) = self.named(needed).filter(|&index| !self.members[index].queued) {
-                    self.members[index].queued = true;
-                    self.members[tail].next_in_queue = Some(index);
-                    tail = index;
+        let mut objects = first_new;
+        loader.for_each(first_new, |object| {
+            objects += 1;
+            // The program's definitions come before ours anyway.
+            if object.index > 0 && !object.is_ours() {
+                let symbols = object.symbols();
+                for index in (0..COUNT).filter(|&index| symbols.definition(name(index)).is_some()) {
+                    self.contested |= 1 << index;
                 }
             }
-            head = self.members[head].next_in_queue?;
+        });
+        if self.contested == 0 || self.rebind(loader, first_new, restored) || is_first {
+            (self.loads, self.objects) = (loader.loads, objects);
         }
-        Some(head)
     }
 
-    /// The program, preload or `dlopen`ed library that brought `index` in.
-    fn root(&self, index: usize) -> usize {
-        let parent = |&child: &usize| {
-            let child_object = self.members[child].object;
-            self.members[..child]
-                .iter()
-                .position(|m| m.object.needed().any(|name| child_object.is_called(name)))
-        };
-        iter::successors(Some(index), parent).last().unwrap_or(index)
-    }
-
-    /// Whether `index` was loaded at the start. Preloads come before the program's own libraries.
-    fn is_global(&self, index: usize) -> bool {
-        self.root(index)
-            <= self.members[0].object.needed().filter_map(|name| self.named(name)).max().unwrap_or(0)
-    }
-
-    fn named(&self, needed: &[u8]) -> Option<usize> {
-        self.members.iter().position(|member| member.object.is_called(needed))
-    }
-
-    fn holder(&self, code: usize) -> Option<usize> {
-        self.members.iter().position(|member| member.object.has_code_at(code))
+    /// Returns false if another thread is still loading one of the objects.
+    #[cold]
+    #[inline(never)]
+    fn rebind(&self, loader: &Loader, first_new: usize, restored: &mut [usize; COUNT]) -> bool {
+        let is_first = self.objects == 0;
+        // What was loaded before us cannot have been bound to us.
+        let late = loader.ours().filter(|ours| !loader.came_at_start(ours));
+        let mut complete = true;
+        loader.for_each(first_new.max(late.map_or(0, |ours| loader.root(&ours).index)), |object| {
+            if !is_first && !object.is_relocated() {
+                complete = false;
+                return;
+            }
+            for reference in object.references().filter(|reference| is_first || reference.kind != Kind::Copy)
+            {
+                let text = reference.name();
+                if let Some(index) =
+                    (0..COUNT).find(|&i| self.contested >> i & 1 == 1 && name(i).text == text)
+                    && let Some(definition) = correction(loader, object, &reference, name(index))
+                {
+                    // SAFETY: the object is relocated, `correction` knows what it means, and we hold `STATE`.
+                    unsafe { object.rebind(&reference, definition) };
+                    restored[index] = definition.entry();
+                }
+            }
+        });
+        complete
     }
 }
 
-impl Memory for Survey {
-    fn word_at(&self, address: usize) -> Option<usize> {
-        self.members
-            .iter()
-            .find_map(|member| member.object.word_at(address))
-            .or_else(|| loader::peek(address))
+/// What `reference` should lead to, if we have taken its place or are about to.
+fn correction(loader: &Loader, object: &Object, reference: &Reference, name: Name) -> Option<Definition> {
+    let ours = |object: &Object| object.definition(name).filter(|&found| is_trampoline(object, found));
+    if reference.kind == Kind::Copy {
+        ours(&loader.find(1, &mut |library| library.definition(name).is_some())?)?;
+        return foreign(&loader.find(1, &mut |library| foreign(library, name).is_some())?, name);
+    }
+    let target = reference.target();
+    let is_captured =
+        || loader.holder(target).and_then(|holder| ours(&holder)).is_some_and(|o| o.address == target);
+    if !object.is_unbound(reference) && !is_captured() || links_ours(loader, object, name) == Some(true) {
+        return None;
+    }
+    loader.resolve(object, &|object| foreign(object, name))
+}
+
+/// Whether a course name's definition is of this library, or of another copy: two must not defer to each
+/// other. The object does not tell, since a program that links the archive may have replaced some names.
+fn is_trampoline(object: &Object, definition: Definition) -> bool {
+    let mark = definition.address + 4;
+    let mut code = object.segments(libc::PT_LOAD, libc::PF_R | libc::PF_X);
+    // SAFETY: the four bytes lie in a readable segment.
+    code.any(|code| code.start <= mark && mark + 4 <= code.end)
+        && unsafe { *(mark as *const [u8; 4]) } == arch::TRAMPOLINE_MARK
+}
+
+fn foreign(object: &Object, name: Name) -> Option<Definition> {
+    object.definition(name).filter(|&found| !is_trampoline(object, found))
+}
+
+/// Whether the linker gave `object` our `name`, or another. `None` if it gave it none.
+fn links_ours(loader: &Loader, object: &Object, name: Name) -> Option<bool> {
+    let definer = loader.search(object, &|object| object.is_ours() || object.definition(name).is_some())?;
+    Some(foreign(&definer, name).is_none())
+}
+
+/// # Safety
+/// Only a trampoline may come here.
+#[unsafe(naked)]
+pub(super) unsafe extern "C" fn dispatch() {
+    arch::dispatch!(choose)
+}
+
+/// Where a call of the name at `index` goes on to.
+extern "C" fn choose(index: usize, return_address: usize, ours: usize) -> usize {
+    // Each word goes from 0 to its one value, and half a range holds no code.
+    let [start, length] = HARNESS.each_ref().map(|word| word.load(Relaxed));
+    if start != 0 && return_address.wrapping_sub(start) < length {
+        return ours;
+    }
+    let route = |loader: &Loader| CALLS.lock().route(loader, index, return_address, ours);
+    process::keeping_errno(|| fork_gate::pass(|| Loader::hold(route))).unwrap_or(ours)
+}
+
+impl Calls {
+    const NONE: Self = Self { generation: (0, 0), last: [(0, 0); COUNT], unheard: [0; COUNT] };
+
+    fn route(&mut self, loader: &Loader, index: usize, return_address: usize, ours: usize) -> usize {
+        let generation = (loader.loads, loader.unloads);
+        if self.generation != generation {
+            *self = Self { generation, ..Self::NONE };
+        }
+        let mut state = STATE.lock();
+        state.visit(loader, &mut self.unheard);
+        if self.last[index].0 != return_address {
+            let contested = state.contested >> index & 1 == 1;
+            let target = self.foreign_target(loader, index, return_address, contested);
+            self.last[index] = (return_address, target.unwrap_or(ours));
+        }
+        self.last[index].1
     }
 
-    fn has_code_at(&self, address: usize) -> bool {
-        self.holder(address).is_some()
+    fn foreign_target(
+        &self,
+        loader: &Loader,
+        index: usize,
+        return_address: usize,
+        contested: bool,
+    ) -> Option<usize> {
+        let is_in_program = loader.program.has_code_at(return_address);
+        if !contested && !is_in_program {
+            return None;
+        }
+        let caller = loader.holder(return_address).unwrap_or(loader.program);
+        let resolve =
+            || loader.resolve(&caller, &|object| foreign(object, name(index))).map(Definition::entry);
+        match links_ours(loader, &caller, name(index)) {
+            Some(true) => {
+                let mut code = caller.segments(libc::PT_LOAD, libc::PF_X);
+                if let Some(code) = code.next().filter(|_| is_in_program) {
+                    HARNESS[0].store(code.start, Relaxed);
+                    HARNESS[1].store(code.len(), Relaxed);
+                }
+                None
+            }
+            Some(false) => resolve(),
+            // After a tail call, the return address is in the caller's caller.
+            None if self.unheard[index] != 0 => Some(self.unheard[index]),
+            // The pointer is from `dlsym`, which would have found only a library that is global.
+            None => {
+                let definer = loader.find(0, &mut |object| foreign(object, name(index)).is_some())?;
+                (loader.came_at_start(&definer) && loader.came_at_start(&loader.ours()?)).then(resolve)?
+            }
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::slice;
 
 use parking_lot::Mutex;
 
-use super::{free_with, or_null};
+use super::{free_with, or_null, pass};
 use crate::courses::BadFree;
 use crate::courses::bitmap_buddy::{BitmapBuddy, HEADER, MAX_LEVELS};
 
@@ -114,7 +114,7 @@ pub unsafe extern "C" fn BuddyAllocator_malloc(a: *mut BuddyAllocator, size: c_i
 unsafe extern "C" fn allocate(allocator: *mut BuddyAllocator, size: c_int) -> *mut c_void {
     // SAFETY: the caller's promise.
     or_null(unsafe { state(allocator) }.and_then(|state| {
-        let pair = state.geometry.allocate(&mut state.buffer.lock(), size.try_into().ok()?)?;
+        let pair = pass(|| state.geometry.allocate(&mut state.buffer.lock(), size.try_into().ok()?))?;
         // SAFETY: both blocks lie in the memory, and the first is now ours and longer than its header.
         unsafe {
             let block = state.memory.add(pair.block);

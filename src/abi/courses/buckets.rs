@@ -5,7 +5,7 @@ use std::ffi::c_void;
 use once_cell::sync::OnceCell;
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{free_with, or_null};
+use super::{free_with, or_null, pass};
 use crate::courses::buckets::Buckets;
 
 fn buckets() -> MutexGuard<'static, Buckets> {
@@ -22,7 +22,7 @@ pub extern "C" fn mymalloc(size: usize) -> *mut c_void {
 }
 
 extern "C" fn allocate(size: usize) -> *mut c_void {
-    or_null(buckets().allocate(size))
+    or_null(pass(|| buckets().allocate(size)))
 }
 
 /// Frees what `mymalloc` returned, and unmaps its page if that is now empty. NULL is ignored.

@@ -5,7 +5,7 @@ use std::ffi::{c_int, c_void};
 use once_cell::sync::OnceCell;
 use parking_lot::Mutex;
 
-use super::{free_with, or_null};
+use super::{free_with, or_null, pass};
 use crate::courses::buddy_slab::{BuddySlab, MIN_MEM_CHUNK_SIZE, Policy};
 use crate::heap;
 use crate::os::{Line, Mapping};
@@ -52,9 +52,11 @@ extern "C" fn set_up(policy: c_int, size: c_int, memory: *mut c_void) {
         Some(None) => return refuse(format_args!("the system has no memory to map")),
     };
     let setup = Setup { allocator, start: start.expose_provenance(), _mapping: mapping };
-    if let Err((current, setup)) = SETUP.try_insert(Box::new(Mutex::new(setup))) {
-        *current.lock() = setup.into_inner();
-    }
+    pass(|| {
+        if let Err((current, setup)) = SETUP.try_insert(Box::new(Mutex::new(setup))) {
+            *current.lock() = setup.into_inner();
+        }
+    });
 }
 
 /// Allocates `size` bytes, or returns NULL when nothing fits or `size` is not positive.
@@ -68,8 +70,10 @@ pub extern "C" fn my_malloc(size: c_int) -> *mut c_void {
 extern "C" fn allocate(size: c_int) -> *mut c_void {
     or_null(usize::try_from(size).ok().filter(|&size| size > 0).and_then(|size| {
         let Some(setup) = SETUP.get() else { return Some(heap::allocate(size)) };
-        let mut setup = setup.lock();
-        Some((setup.allocator.allocate(size)? + setup.start) as *mut u8)
+        pass(|| {
+            let mut setup = setup.lock();
+            Some((setup.allocator.allocate(size)? + setup.start) as *mut u8)
+        })
     }))
 }
 

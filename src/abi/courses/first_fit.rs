@@ -3,7 +3,7 @@
 use std::ffi::{CStr, c_char, c_int, c_void};
 use std::fmt;
 
-use super::or_null;
+use super::{or_null, pass};
 use crate::courses::first_fit::{Block, FIRST_FIT_BLOCK_SIZE};
 use crate::os::Line;
 use crate::structures::first_fit::{HEADER, Refusal};
@@ -27,7 +27,7 @@ unsafe extern "C" fn allocate(size: usize, file: *const c_char, line: c_int) -> 
     const LARGEST: usize = FIRST_FIT_BLOCK_SIZE - HEADER;
     // SAFETY: the caller's promise.
     let report = |cause| unsafe { complain_at(file, line, format_args!("malloc({size}): {cause}")) };
-    let result = BLOCK.allocate(size);
+    let result = pass(|| BLOCK.allocate(size));
     match result {
         Ok(_) => {}
         Err(_) if size == 0 => report(format_args!("the size must be from 1 to {LARGEST}")),
@@ -53,7 +53,7 @@ pub unsafe extern "C" fn first_fit_free(ptr: *mut c_void, file: *const c_char, l
 unsafe extern "C" fn free(pointer: *mut c_void, file: *const c_char, line: c_int) {
     // SAFETY: the caller's promise.
     let report = |cause| unsafe { complain_at(file, line, format_args!("free({pointer:p}): {cause}")) };
-    match BLOCK.free(pointer.cast()) {
+    match pass(|| BLOCK.free(pointer.cast())) {
         Some(Ok(())) => {}
         Some(Err(refusal)) => report(format_args!("{refusal}")),
         None if pointer.is_null() => {}

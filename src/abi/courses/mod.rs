@@ -6,9 +6,9 @@
 /// The body of the export `$name`: `$ours`, unless the caller means a function of its own.
 macro_rules! route {
     ($name:ident => $ours:ident) => {
-        crate::host::trampoline::trampoline!(
-            super::binding::choose,
-            super::binding::position(stringify!($name)),
+        crate::os::arch::trampoline!(
+            super::binding::dispatch,
+            super::binding::index_of(stringify!($name)),
             $ours
         )
     };
@@ -24,6 +24,9 @@ mod pools;
 use std::ffi::c_void;
 use std::ptr;
 
+pub(super) use binding::restore;
+
+use super::fork_gate::pass;
 use crate::courses::BadFree;
 use crate::os::Line;
 
@@ -31,7 +34,7 @@ use crate::os::Line;
 /// allocators let the program go on.
 fn free_with(function: &str, pointer: *mut c_void, free: impl FnOnce(*mut u8) -> Result<(), BadFree>) {
     if !pointer.is_null()
-        && let Err(fault) = free(pointer.cast())
+        && let Err(fault) = pass(|| free(pointer.cast()))
     {
         Line::print(format_args!("{function}({pointer:p}): {fault}"));
     }

@@ -6,7 +6,7 @@ use std::ptr;
 use once_cell::sync::OnceCell;
 use parking_lot::{Mutex, MutexGuard};
 
-use super::free_with;
+use super::{free_with, pass};
 use crate::courses::pools::Pools;
 
 /// What `xmalloc` returns on failure, as `(void *)SYSERR`.
@@ -28,7 +28,7 @@ pub unsafe extern "C" fn xmalloc_init() {
 }
 
 extern "C" fn start_afresh() {
-    *pools() = Pools::default();
+    pass(|| *pools() = Pools::default());
 }
 
 /// A 16-byte aligned buffer of 1 to `BP_MAXB` bytes, or `(void *)SYSERR`. It never waits for a buffer.
@@ -39,7 +39,7 @@ pub extern "C" fn xmalloc(size: c_int) -> *mut c_void {
 }
 
 extern "C" fn allocate(size: c_int) -> *mut c_void {
-    let buffer = usize::try_from(size).ok().and_then(|size| pools().allocate(size));
+    let buffer = usize::try_from(size).ok().and_then(|size| pass(|| pools().allocate(size)));
     buffer.map_or(ptr::without_provenance_mut(SYSERR as usize), <*mut u8>::cast)
 }
 
@@ -65,7 +65,7 @@ pub extern "C" fn xheap_snapshot() -> *mut c_char {
 }
 
 extern "C" fn snapshot() -> *mut c_char {
-    let mut text = pools().to_string();
+    let mut text = pass(|| pools().to_string());
     text.push('\0');
     // SAFETY: the text ends in a NUL. libc copies it with whichever `malloc` the process uses.
     unsafe { libc::strdup(text.as_ptr().cast()) }

@@ -1,0 +1,36 @@
+# The libraries that the tests in c_tests/hosts/ load, each built in the way that its test is about.
+
+HOSTS := $(CONTRACT)/hosts
+HOST_PARTS := c_tests/hosts/parts
+HOST_LIBRARY = mkdir -p $(@D) && $(CC) $(CFLAGS) $(CONTRACT_FLAGS) $(LDFLAGS) -shared -o $@ $< $(HOW)
+
+contract-programs: $(addprefix $(HOSTS)/,allocator.so runtime_1.so runtime_2.so \
+	variables_5.so variables_7.so variables_bare.so trader_lazy.so trader_now.so trader_allocator.so)
+
+$(HOSTS)/allocator.so: $(HOST_PARTS)/allocator.c
+	$(HOST_LIBRARY)
+$(HOSTS)/own_malloc: $(HOSTS)/parts/allocator.o
+$(HOSTS)/own_malloc: private LDFLAGS += -rdynamic
+
+$(HOSTS)/variables_5.so: HOW = -DTAG=5 -fno-plt -Wl,-z,now,-z,relro,-soname,'$(abspath $@)'
+$(HOSTS)/variables_7.so: HOW = -DTAG=7 -Wl,-z,lazy,--hash-style=sysv
+$(HOSTS)/variables_bare.so: HOW = -DTAG=9 -nostartfiles
+$(HOSTS)/variables_%.so: $(HOST_PARTS)/variables.c
+	$(HOST_LIBRARY)
+$(HOSTS)/linked_names.o: CONTRACT_FLAGS += -fPIE
+$(HOSTS)/linked_names: $(HOSTS)/variables_5.so
+
+$(HOSTS)/trader_lazy.so: HOW = -Wl,-z,lazy
+$(HOSTS)/trader_now.so: HOW = -fno-plt -Wl,-z,now,-z,relro
+$(HOSTS)/trader_allocator.so: private HOW = $(abspath $(HOSTS)/allocator.so)
+$(HOSTS)/trader_allocator.so: $(HOSTS)/allocator.so
+$(HOSTS)/trader_%.so: $(HOST_PARTS)/trader.c
+	$(HOST_LIBRARY)
+
+$(HOSTS)/runtime_%.so: $(CONTRACT)/abi/plugin.so.o
+	mkdir -p $(@D) && $(CXX) $(LDFLAGS) -shared -static-libstdc++ -Wl,--strip-debug -o $@ $<
+
+CONTRACT_PROGRAMS += hosts/copies.embedded
+contract-programs: $(HOSTS)/copies.embedded
+$(HOSTS)/copies.embedded: $(HOSTS)/copies.o $(HARNESS) $(STATIC_LIB)
+	$(CC) $(LDFLAGS) -pthread -Wl,--gc-sections,--strip-debug -o $@ $^ -ldl

@@ -1,0 +1,45 @@
+//! Plugins that are opened with `RTLD_DEEPBIND`.
+//!
+//! Such a plugin searches its own libraries first, and so finds glibc's `malloc`, while glibc itself and the
+//! program use ours. Before its constructors run, its references are pointed at the process's functions.
+
+use crate::host::loader::Loader;
+use crate::host::object::{Kind, Name, Object};
+
+/// What we export and glibc does too, without the prefix `__libc_` that some also have.
+const NAMES: &[u8] =
+    b"malloc free calloc realloc memalign aligned_alloc posix_memalign valloc pvalloc cfree \
+    malloc_usable_size malloc_trim mallopt mallinfo mallinfo2 malloc_stats malloc_info";
+
+/// Mends `caller`, and all else that the `dlopen` which is starting it has loaded.
+#[cold]
+#[inline(never)]
+pub fn redirect(loader: &Loader, caller: &Object) {
+    let root = loader.root(caller);
+    let defines = |object: &Object, name| object.definition(Name::new(name)).is_some();
+    // A plugin that brings an allocator of its own is left to it.
+    let allocator = loader.search(&root, &|object| defines(object, b"malloc"));
+    let Some(glibc) = allocator.filter(|object| defines(object, b"gnu_get_libc_version")) else { return };
+    loader.for_each(root.index, |object| {
+        // There is no telling how an object was opened. Without the flag, a lazy reference would come to the
+        // same function later.
+        for reference in object.references() {
+            let target = reference.target();
+            if (glibc.has_code_at(target) || reference.kind == Kind::Jump && object.has_code_at(target))
+                && is_allocators(reference.name())
+                && let name = Name::new(reference.name())
+                && object.definition(name).is_none()
+                && let Some(definition) = loader.resolve(object, &|object| object.definition(name))
+            {
+                // SAFETY: constructors run after relocation, and under the loader's lock.
+                unsafe { object.rebind(&reference, definition) };
+            }
+        }
+    });
+}
+
+fn is_allocators(name: &[u8]) -> bool {
+    let name = name.strip_prefix(b"__libc_").unwrap_or(name);
+    matches!(name.first(), Some(b'm' | b'f' | b'c' | b'r' | b'a' | b'p' | b'v'))
+        && NAMES.split(|&byte| byte == b' ').any(|known| known == name)
+}

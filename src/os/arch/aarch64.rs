@@ -1,0 +1,221 @@
+//! 64-bit Arm. `x86_64.rs` documents each name. `x16` and `x17` are free between a call and its target.
+
+use std::arch::asm;
+
+pub mod relocation {
+    pub const ADDRESS: u32 = 257;
+    pub const COPY: u32 = 1024;
+    pub const GLOBAL_DATA: u32 = 1025;
+    pub const JUMP_SLOT: u32 = 1026;
+}
+
+/// # Safety
+/// The effects of the call are the caller's to answer for.
+#[inline]
+pub unsafe fn syscall(number: libc::c_long, args: [usize; 6]) -> isize {
+    let result;
+    // SAFETY: this is Linux's convention.
+    unsafe {
+        asm!(
+            "svc 0",
+            in("x8") number,
+            inlateout("x0") args[0] => result,
+            in("x1") args[1], in("x2") args[2], in("x3") args[3], in("x4") args[4], in("x5") args[5],
+            options(nostack),
+        );
+    }
+    result
+}
+
+macro_rules! address_of {
+    ($symbol:expr $(, $directive:expr)?) => {{
+        let address: *mut std::ffi::c_void;
+        #[allow(unused_unsafe)]
+        // SAFETY: reads one entry of the global offset table.
+        unsafe {
+            std::arch::asm!(
+                $($directive,)?
+                concat!("adrp {0}, :got:", $symbol),
+                concat!("ldr {0}, [{0}, :got_lo12:", $symbol, "]"),
+                out(reg) address,
+                options(pure, nomem, nostack, preserves_flags),
+            );
+        }
+        address
+    }};
+}
+pub(crate) use address_of;
+
+macro_rules! forward {
+    ($symbol:literal $(, $label:expr)?) => {
+        std::arch::naked_asm!(
+            ".cfi_startproc",
+            $($label,)?
+            concat!("adrp x16, :got:", $symbol),
+            concat!("ldr x16, [x16, :got_lo12:", $symbol, "]"),
+            "br x16",
+            ".cfi_endproc",
+        )
+    };
+}
+pub(crate) use forward;
+
+macro_rules! branch {
+    ($flag:path, $set:path, $clear:path, $label:expr) => {
+        std::arch::naked_asm!(
+            ".cfi_startproc",
+            $label,
+            "adrp x16, {flag}",
+            "ldrb w16, [x16, :lo12:{flag}]",
+            "cbz w16, 2f",
+            "b {set}",
+            "2:",
+            "mov x1, xzr",
+            "b {clear}",
+            ".cfi_endproc",
+            flag = sym $flag,
+            set = sym $set,
+            clear = sym $clear,
+        )
+    };
+}
+pub(crate) use branch;
+
+macro_rules! with_caller {
+    ($function:path) => {
+        std::arch::naked_asm!(".cfi_startproc", "mov x2, x30", "b {}", ".cfi_endproc", sym $function)
+    };
+}
+pub(crate) use with_caller;
+
+macro_rules! retry {
+    ($step:path $(, $label:expr)?) => {
+        std::arch::naked_asm!(
+            ".cfi_startproc",
+            $($label,)?
+            "stp x29, x30, [sp, -64]!",
+            ".cfi_def_cfa_offset 64",
+            ".cfi_offset x29, -64",
+            ".cfi_offset x30, -56",
+            "mov x29, sp",
+            "stp x0, x1, [sp, 16]",
+            "2:",
+            "ldp x0, x1, [sp, 16]",
+            "ldr x2, [sp, 8]",
+            "add x3, sp, 32",
+            "bl {step}",
+            "cbnz x0, 3f",
+            "ldr x16, [sp, 32]",
+            "ldp x0, x1, [sp, 40]",
+            "mov x2, xzr",
+            "blr x16",
+            "b 2b",
+            "3:",
+            "ldp x29, x30, [sp], 64",
+            ".cfi_def_cfa_offset 0",
+            ".cfi_restore x29",
+            ".cfi_restore x30",
+            "ret",
+            ".cfi_endproc",
+            step = sym $step,
+        )
+    };
+}
+pub(crate) use retry;
+
+macro_rules! call_catching {
+    ($personality:path, $discard:path) => {
+        std::arch::naked_asm!(
+            ".cfi_startproc",
+            ".cfi_personality 0x1b, .Lcatch_personality", // 0x1b: a 32-bit relative address
+            ".cfi_lsda 0x1b, .Lcatch_table",
+            ".Lcatch_start:",
+            "stp x29, x30, [sp, -16]!",
+            ".cfi_def_cfa_offset 16",
+            ".cfi_offset x29, -16",
+            ".cfi_offset x30, -8",
+            "mov x29, sp",
+            "blr x2",
+            "mov x1, xzr",
+            "b .Lcatch_done",
+            ".Lcatch_landing:",
+            "bl {discard}",
+            "mov x0, xzr",
+            "mov x1, 1",
+            ".Lcatch_done:",
+            "ldp x29, x30, [sp], 16",
+            ".cfi_def_cfa_offset 0",
+            ".cfi_restore x29",
+            ".cfi_restore x30",
+            "ret",
+            ".cfi_endproc",
+            ".Lcatch_personality:",
+            "b {personality}",
+            $crate::os::arch::catch_table!(),
+            discard = sym $discard,
+            personality = sym $personality,
+        )
+    };
+}
+pub(crate) use call_catching;
+
+macro_rules! trampoline {
+    ($dispatch:path, $tag:expr, $default:path) => {
+        std::arch::naked_asm!(
+            ".subsection 1",
+            "b . + 8",
+            ".ascii \"poly\"",
+            // The linker may use `x16` and `x17` to reach a distant `$dispatch`.
+            "mov x9, {tag}",
+            "adrp x10, {default}",
+            "add x10, x10, :lo12:{default}",
+            "b {dispatch}",
+            ".subsection 0",
+            default = sym $default,
+            tag = const $tag,
+            dispatch = sym $dispatch,
+        )
+    };
+}
+pub(crate) use trampoline;
+
+macro_rules! dispatch {
+    ($choose:path) => {
+        std::arch::naked_asm!(
+            ".cfi_startproc",
+            "sub sp, sp, 208",
+            ".cfi_def_cfa_offset 208",
+            "stp x0, x1, [sp]",
+            "stp x2, x3, [sp, 16]",
+            "stp x4, x5, [sp, 32]",
+            "stp x6, x7, [sp, 48]",
+            "stp x8, x30, [sp, 64]",
+            ".cfi_offset x30, -136",
+            "stp q0, q1, [sp, 80]",
+            "stp q2, q3, [sp, 112]",
+            "stp q4, q5, [sp, 144]",
+            "stp q6, q7, [sp, 176]",
+            "mov x0, x9",
+            "mov x1, x30",
+            "mov x2, x10",
+            "bl {choose}",
+            "mov x16, x0",
+            "ldp x0, x1, [sp]",
+            "ldp x2, x3, [sp, 16]",
+            "ldp x4, x5, [sp, 32]",
+            "ldp x6, x7, [sp, 48]",
+            "ldp x8, x30, [sp, 64]",
+            "ldp q0, q1, [sp, 80]",
+            "ldp q2, q3, [sp, 112]",
+            "ldp q4, q5, [sp, 144]",
+            "ldp q6, q7, [sp, 176]",
+            "add sp, sp, 208",
+            ".cfi_def_cfa_offset 0",
+            ".cfi_restore x30",
+            "br x16",
+            ".cfi_endproc",
+            choose = sym $choose,
+        )
+    };
+}
+pub(crate) use dispatch;

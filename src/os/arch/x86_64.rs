@@ -1,0 +1,217 @@
+//! x86-64, with the System V calling convention.
+
+use std::arch::asm;
+
+/// The kinds of relocation that name a symbol.
+pub mod relocation {
+    pub const ADDRESS: u32 = 1;
+    pub const COPY: u32 = 5;
+    pub const GLOBAL_DATA: u32 = 6;
+    pub const JUMP_SLOT: u32 = 7;
+}
+
+/// Enters the kernel. An error comes back as its number, negated.
+///
+/// # Safety
+/// The effects of the call are the caller's to answer for.
+#[inline]
+pub unsafe fn syscall(number: libc::c_long, args: [usize; 6]) -> isize {
+    let result;
+    // SAFETY: this is Linux's convention.
+    unsafe {
+        asm!(
+            "syscall",
+            inlateout("rax") number as isize => result,
+            in("rdi") args[0], in("rsi") args[1], in("rdx") args[2],
+            in("r10") args[3], in("r8") args[4], in("r9") args[5],
+            lateout("rcx") _, lateout("r11") _,
+            options(nostack),
+        );
+    }
+    result
+}
+
+/// The address that the process has for a symbol. The compiler cannot assume that it is our own definition.
+macro_rules! address_of {
+    ($symbol:expr $(, $directive:expr)?) => {{
+        let address: *mut std::ffi::c_void;
+        #[allow(unused_unsafe)]
+        // SAFETY: reads one entry of the global offset table.
+        unsafe {
+            std::arch::asm!(
+                $($directive,)?
+                concat!("mov {}, qword ptr [rip + ", $symbol, "@GOTPCREL]"),
+                out(reg) address,
+                options(pure, nomem, nostack, preserves_flags),
+            );
+        }
+        address
+    }};
+}
+pub(crate) use address_of;
+
+/// Goes on to the process's `$symbol`, with the same arguments.
+macro_rules! forward {
+    ($symbol:literal $(, $label:expr)?) => {
+        std::arch::naked_asm!(
+            ".cfi_startproc",
+            $($label,)?
+            concat!("jmp [rip + ", $symbol, "@GOTPCREL]"),
+            ".cfi_endproc",
+        )
+    };
+}
+pub(crate) use forward;
+
+/// Goes on to `$set` if the byte `$flag` is set, and else to `$clear` with a second argument of zero.
+macro_rules! branch {
+    ($flag:path, $set:path, $clear:path, $label:expr) => {
+        std::arch::naked_asm!(
+            ".cfi_startproc",
+            $label,
+            "cmp byte ptr [rip + {flag}], 0",
+            "jne {set}",
+            "xor esi, esi",
+            "jmp {clear}",
+            ".cfi_endproc",
+            flag = sym $flag,
+            set = sym $set,
+            clear = sym $clear,
+        )
+    };
+}
+pub(crate) use branch;
+
+/// Goes on to `$function`, with the return address as a third argument.
+macro_rules! with_caller {
+    ($function:path) => {
+        std::arch::naked_asm!(".cfi_startproc", "mov rdx, [rsp]", "jmp {}", ".cfi_endproc", sym $function)
+    };
+}
+pub(crate) use with_caller;
+
+/// Repeats `$step(first, second, return address, &mut [function, a, b])` until it returns other than null,
+/// and returns that. After each null it calls `function(a, b, 0)`, which may throw.
+macro_rules! retry {
+    ($step:path $(, $label:expr)?) => {
+        std::arch::naked_asm!(
+            ".cfi_startproc",
+            $($label,)?
+            "sub rsp, 40",
+            ".cfi_adjust_cfa_offset 40",
+            "mov [rsp + 24], rdi",
+            "mov [rsp + 32], rsi",
+            "2:",
+            "mov rdi, [rsp + 24]",
+            "mov rsi, [rsp + 32]",
+            "mov rdx, [rsp + 40]",
+            "mov rcx, rsp",
+            "call {step}",
+            "test rax, rax",
+            "jnz 3f",
+            "mov rdi, [rsp + 8]",
+            "mov rsi, [rsp + 16]",
+            "xor edx, edx",
+            "call [rsp]",
+            "jmp 2b",
+            "3:",
+            "add rsp, 40",
+            ".cfi_adjust_cfa_offset -40",
+            "ret",
+            ".cfi_endproc",
+            step = sym $step,
+        )
+    };
+}
+pub(crate) use retry;
+
+/// Calls its third argument with the first two, and returns the result and 0. If that throws, it passes the
+/// exception to `$discard`, and returns 0 and 1.
+macro_rules! call_catching {
+    ($personality:path, $discard:path) => {
+        std::arch::naked_asm!(
+            ".cfi_startproc",
+            ".cfi_personality 0x1b, .Lcatch_personality", // 0x1b: a 32-bit relative address
+            ".cfi_lsda 0x1b, .Lcatch_table",
+            ".Lcatch_start:",
+            "push rax",
+            ".cfi_adjust_cfa_offset 8",
+            "call rdx",
+            "xor edx, edx",
+            "jmp .Lcatch_done",
+            ".Lcatch_landing:",
+            "mov rdi, rax",
+            "call {discard}",
+            "xor eax, eax",
+            "mov edx, 1",
+            ".Lcatch_done:",
+            "pop rcx",
+            ".cfi_adjust_cfa_offset -8",
+            "ret",
+            ".cfi_endproc",
+            ".Lcatch_personality:",
+            "jmp {personality}",
+            $crate::os::arch::catch_table!(),
+            discard = sym $discard,
+            personality = sym $personality,
+        )
+    };
+}
+pub(crate) use call_catching;
+
+/// Goes on to `$dispatch`, a [`dispatch`], with `$tag` and `$default`. The code lies after the end of its
+/// symbol, whose size is therefore zero: the loader warns if it must copy a symbol into a smaller variable.
+/// Its bytes 4 to 7 are [`super::TRAMPOLINE_MARK`].
+macro_rules! trampoline {
+    ($dispatch:path, $tag:expr, $default:path) => {
+        std::arch::naked_asm!(
+            ".subsection 1",
+            ".byte 0x0f, 0x1f, 0x84, 0", // a `nop` whose operand is the mark
+            ".ascii \"poly\"",
+            "push {tag}",
+            "lea r11, [rip + {default}]",
+            "jmp {dispatch}",
+            ".subsection 0",
+            default = sym $default,
+            tag = const $tag,
+            dispatch = sym $dispatch,
+        )
+    };
+}
+pub(crate) use trampoline;
+
+/// Jumps to where `$choose(tag, return address, default)` says, with the arguments as the [`trampoline`] got
+/// them. It leaves no frame, so the target may have any signature, and may throw.
+macro_rules! dispatch {
+    ($choose:path) => {
+        std::arch::naked_asm!(
+            ".cfi_startproc",
+            ".irp r, rdi, rsi, rdx, rcx, r8, r9, rax, r10",
+            "push \\r",
+            ".endr",
+            "mov rdi, [rsp + 64]",
+            "mov rsi, [rsp + 72]",
+            "mov rdx, r11",
+            "sub rsp, 128",
+            ".cfi_def_cfa_offset 208",
+            ".irp n, 0, 1, 2, 3, 4, 5, 6, 7",
+            "movups [rsp + 16 * \\n], xmm\\n",
+            ".endr",
+            "call {choose}",
+            "mov r11, rax",
+            ".irp n, 0, 1, 2, 3, 4, 5, 6, 7",
+            "movups xmm\\n, [rsp + 16 * \\n]",
+            ".endr",
+            "add rsp, 128",
+            ".irp r, r10, rax, r9, r8, rcx, rdx, rsi, rdi",
+            "pop \\r",
+            ".endr",
+            "add rsp, 8",
+            ".cfi_def_cfa_offset 8",
+            "jmp r11",
+            ".cfi_endproc",
+            choose = sym $choose,
+        )
+    };
+}
+pub(crate) use dispatch;
