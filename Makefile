@@ -5,9 +5,10 @@ CARGO ?= cargo
 CFLAGS ?= -O2 -g
 CXXFLAGS ?= -O2 -g
 WARNINGS := -Wall -Wextra -Werror
-export CARGO_TARGET_DIR := $(CURDIR)/target
 
-RELEASE := target/release
+include mk/target.mk
+
+RELEASE := $(OUT)/release
 LIB := $(RELEASE)/libpolymalloc.so
 STATIC_LIB := $(RELEASE)/libpolymalloc.a
 STRATEGIES := bucket buddy slab pool
@@ -19,7 +20,7 @@ TESTS := test-rust
 .DELETE_ON_ERROR:
 .PHONY: all test test-rust clean FORCE
 
-include $(sort $(wildcard mk/*.mk))
+include $(filter-out mk/target.mk,$(sort $(wildcard mk/*.mk)))
 
 all: $(ALL)
 

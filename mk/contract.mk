@@ -1,6 +1,6 @@
 # The black-box tests of c_tests/, and `make soak`. See docs/testing.md.
 
-CONTRACT := target/contract
+CONTRACT := $(OUT)/contract
 CONTRACT_GROUPS := abi stress misuse memory environments hosts failures settings programs
 CONTRACT_SOURCES := $(sort $(foreach group,$(CONTRACT_GROUPS),$(wildcard $(addprefix c_tests/$(group)/*.,c cpp sh))))
 CONTRACT_HEADERS := $(foreach group,harness $(CONTRACT_GROUPS),$(wildcard c_tests/$(group)/*.h))
@@ -27,13 +27,14 @@ TESTS += test-contract
 # cannot say.
 $(STATIC_LIB): | weak-operators
 weak-operators: $(LIB)
-	@objcopy --preserve-dates --wildcard --weaken-symbol='_Zn[wa]m*' --weaken-symbol='_Zd[la]Pv*' $(STATIC_LIB)
+	@$(OBJCOPY) --preserve-dates --wildcard --weaken-symbol='_Zn[wa]m*' --weaken-symbol='_Zd[la]Pv*' $(STATIC_LIB)
 
 test-contract:
 	@$(MAKE) --no-print-directory -s -j$$(nproc) contract-programs
-	scripts/contract.sh $(addprefix -s ,$(STRATEGY)) $(if $(CASES),'$(CASES)')
+	scripts/contract.sh $(CONTRACT_OPTIONS) $(addprefix -s ,$(STRATEGY)) $(if $(CASES),'$(CASES)')
 
-contract-programs: $(LIB) $(addprefix $(CONTRACT)/,watchdog $(CONTRACT_PROGRAMS) $(CONTRACT_LIBRARIES))
+contract-programs: $(LIB) $(addprefix $(CONTRACT)/,watchdog $(CONTRACT_LIBRARIES) \
+		$(filter-out $(RULED_OUT),$(CONTRACT_PROGRAMS)))
 	@printf '%s\n' $(CONTRACT_PROGRAMS) >$(CONTRACT)/programs.txt
 
 SOAK_SECONDS ?= 600
@@ -52,18 +53,19 @@ $(CONTRACT)/%.o: c_tests/%.cpp $(CONTRACT_HEADERS)
 	@mkdir -p $(@D)
 	$(CXX) $(CXXFLAGS) -std=gnu++17 -fsized-deallocation $(CONTRACT_FLAGS) -c -o $@ $<
 
-$(CONTRACT)/watchdog: $(CONTRACT)/harness/watchdog.o
-	$(CC) $(LDFLAGS) -o $@ $<
+$(CONTRACT)/watchdog: c_tests/harness/watchdog.c
+	@mkdir -p $(@D)
+	$(HOST_CC) $(CFLAGS) $(WARNINGS) -o $@ $<
 
 $(addprefix $(CONTRACT)/,$(CONTRACT_LIBRARIES)): $(CONTRACT)/%: $(CONTRACT)/%.o
 	$(CONTRACT_LINKER) -shared -Wl,--exclude-libs,ALL,--strip-debug -o $@ $^ -ldl
 $(CONTRACT)/environments/embedding.so: $(STATIC_LIB)
 
 $(CONTRACT)/%.shared: $(CONTRACT)/%.o $(HARNESS) $(LIB)
-	$(CONTRACT_LINKER) -o $@ $< $(HARNESS) -L$(RELEASE) -Wl,-rpath,'$(CURDIR)/$(RELEASE)' -lpolymalloc
+	$(CONTRACT_LINKER) -o $@ $< $(HARNESS) -L$(RELEASE) -Wl,-rpath,'$(CURDIR)/$(RELEASE)' -lpolymalloc -ldl
 
 $(CONTRACT)/%.static: $(CONTRACT)/%.o $(HARNESS) $(STATIC_LIB)
-	$(CONTRACT_LINKER) -static -Wl,--gc-sections,--strip-debug -o $@ $^
+	$(CONTRACT_LINKER) -static -Wl,--gc-sections,--strip-debug -o $@ $^ $(STATIC_LIBS)
 
 $(CONTRACT)/%: c_tests/%.sh
 	@mkdir -p $(@D)

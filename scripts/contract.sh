@@ -4,10 +4,12 @@ set -euo pipefail
 
 usage() {
     cat <<'END'
-usage: scripts/contract.sh [-s STRATEGY]... [-j JOBS] [-l] [-v] [PATTERN]...
+usage: scripts/contract.sh [-s STRATEGY]... [-j JOBS] [-t TARGET] [-p BYTES] [-l] [-v] [PATTERN]...
   PATTERN  run the cases whose name matches this regular expression (default: all)
   -s       bucket, buddy, slab or pool (default: all four); or system, to run without the library
   -j       cases at a time (default: one for each processor, at most 4)
+  -t       the cases that were built with `make TARGET=...`, less those that c_tests/ports/TARGET.txt rules out
+  -p       the page size, for a target that is emulated (default: 4096)
   -l       list the cases
   -v       also print each case that passes, with its time
 END
@@ -19,12 +21,12 @@ refuse() {
 }
 
 root=$(cd "$(dirname "$0")/.." && pwd)
-built=$root/target/contract
-readonly seconds_allowed=90 mib_allowed=4096
+out=$root/target
+seconds_allowed=90 mib_allowed=4096
 
-strategies=() list_only='' verbose=''
+strategies=() list_only='' verbose='' target='' page=4096
 jobs=$(($(nproc) < 4 ? $(nproc) : 4))
-while getopts s:j:lvh option; do
+while getopts s:j:t:p:lvh option; do
     case $option in
     s)
         [[ $OPTARG =~ ^(bucket|buddy|slab|pool|system)$ ]] || refuse "-s takes bucket, buddy, slab, pool or system, not '$OPTARG'"
@@ -33,6 +35,14 @@ while getopts s:j:lvh option; do
     j)
         [[ $OPTARG =~ ^[1-9][0-9]*$ ]] || refuse "-j takes a positive number, not '$OPTARG'"
         jobs=$OPTARG
+        ;;
+    t)
+        [[ -f $root/c_tests/ports/$OPTARG.txt ]] || refuse "-t takes a target that c_tests/ports/ names, not '$OPTARG'"
+        target=$OPTARG out=$root/target/ports/$OPTARG
+        ;;
+    p)
+        [[ $OPTARG =~ ^(4096|16384|65536)$ ]] || refuse "-p takes 4096, 16384 or 65536, not '$OPTARG'"
+        page=$OPTARG
         ;;
     l) list_only=1 ;;
     v) verbose=1 ;;
@@ -44,12 +54,36 @@ shift $((OPTIND - 1))
 ((${#strategies[@]})) || strategies=(bucket buddy slab pool)
 pattern=$(IFS='|' && echo "${*:-.}")
 
+built=$out/contract ruled_out=()
+[[ -z $target ]] || mapfile -t ruled_out < <(grep -v -e '^#' -e '^$' "$root/c_tests/ports/$target.txt")
+unset TEST_EMULATOR TEST_PAGE_SIZE
+if [[ $target == aarch64-* ]]; then
+    TEST_EMULATOR=$(command -v qemu-aarch64) || refuse "qemu-aarch64 is not installed: run scripts/toolchains.sh"
+    export TEST_EMULATOR TEST_PAGE_SIZE=$page
+    seconds_allowed=300
+fi
+
+is_ruled_out() {
+    local glob
+    # shellcheck disable=SC2053
+    for glob in "${ruled_out[@]}"; do [[ $1 != $glob ]] || return 0; done
+    return 1
+}
+
+# Sets `start` to the words that run a test program. A script runs on this machine, whatever it examines.
+find_start() {
+    start=("$built/$1")
+    [[ -z ${TEST_EMULATOR:-} || -L $built/$1 ]] || start=("$TEST_EMULATOR" -p "$page" "$built/$1")
+}
+
 [[ -f $built/programs.txt ]] || refuse "the tests are not built: run 'make contract-programs'"
 cases=()
 while read -r program; do
-    listed=$("$built/$program") || refuse "$program cannot list its cases"
+    is_ruled_out "$program/" && continue
+    find_start "$program"
+    listed=$("${start[@]}") || refuse "$program cannot list its cases"
     for name in $listed; do
-        if [[ $program/$name =~ $pattern ]]; then cases+=("$program/$name"); fi
+        if [[ $program/$name =~ $pattern ]] && ! is_ruled_out "$program/$name"; then cases+=("$program/$name"); fi
     done
 done <"$built/programs.txt"
 ((${#cases[@]})) || refuse "no case matches '$pattern'"
@@ -66,11 +100,12 @@ no_skip=${POLYMALLOC_NO_SKIP:-}
 unset LD_PRELOAD "${!POLYMALLOC_@}"
 
 run_case() {
-    local strategy=$1 name=$2 library=$root/target/release/libpolymalloc.so status=0 output verdict
-    local start=${EPOCHREALTIME//[!0-9]/}
+    local strategy=$1 name=$2 library=$out/release/libpolymalloc.so status=0 output verdict
+    local began=${EPOCHREALTIME//[!0-9]/}
+    find_start "${name%/*}"
     [[ $strategy != system ]] || library=''
     output=$(TEST_LIBRARY=$library POLYMALLOC_STRATEGY=${strategy#system} \
-        "$built/watchdog" $seconds_allowed $mib_allowed "$built/${name%/*}" "${name##*/}" 2>&1 </dev/null) || status=$?
+        "$built/watchdog" $seconds_allowed $mib_allowed "${start[@]}" "${name##*/}" 2>&1 </dev/null) || status=$?
     if ((status == 0)); then
         verdict=passed
     elif ((status == 77)) && [[ $no_skip != 1 ]]; then
@@ -80,7 +115,7 @@ run_case() {
     fi
     echo $verdict >>"$TEST_SCRATCH/verdicts"
     [[ $verdict != passed || $verbose ]] || return 0
-    printf '%-7s %-6s %s (%d ms)%s\n' $verdict "$strategy" "$name" $(((${EPOCHREALTIME//[!0-9]/} - start) / 1000)) \
+    printf '%-7s %-6s %s (%d ms)%s\n' $verdict "$strategy" "$name" $(((${EPOCHREALTIME//[!0-9]/} - began) / 1000)) \
         "${output:+$'\n'    ${output//$'\n'/$'\n'    }}"
 }
 

@@ -13,7 +13,10 @@ case_are_exactly_the_listed_names() {
 }
 
 case_need_only_libc() {
-    diff <(echo libc.so.6) <(readelf -d "$TEST_LIBRARY" | sed -n 's/.*(NEEDED).*\[\(.*\)\]/\1/p' | grep -v '^ld-linux')
+    local needed
+    needed=$(readelf -d "$TEST_LIBRARY" | sed -n 's/.*(NEEDED).*\[\(.*\)\]/\1/p')
+    # Before 2.34, glibc was several libraries.
+    [[ $needed == *libc.so* ]] && ! grep -vE '^(ld-linux|lib(c|dl|pthread|rt)\.so)' <<<"$needed"
 }
 
 case_borrow_no_other_allocator() {

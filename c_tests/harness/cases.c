@@ -2,7 +2,9 @@
 #include "harness.h"
 
 #include <limits.h>
+#include <linux/memfd.h>
 #include <stdarg.h>
+#include <sys/syscall.h>
 
 #define STARTED "--started"
 #define CHECKED_SUFFIX "+full"
@@ -47,16 +49,27 @@ const char *beside_program(const char *name) {
     return path;
 }
 
+/* The kernel cannot start this program, so the emulator must. The preload is for us, not for the emulator. */
+static void exec_emulated(const char *emulator, const char *helper) {
+    char self[PATH_MAX] = "", preload[2 * PATH_MAX];
+    CHECK(readlink("/proc/self/exe", self, sizeof self - 1) > 0);
+    snprintf(preload, sizeof preload, "LD_PRELOAD=%s", getenv("LD_PRELOAD") ?: "");
+    unsetenv("LD_PRELOAD");
+    execl(emulator, emulator, "-p", getenv("TEST_PAGE_SIZE"), "-E", preload, self, helper, STARTED, (char *)NULL);
+}
+
 void exec_helper(const char *helper, const char *settings) {
     char *list = strdup(settings);
     for (char *setting = strtok(list, ";"); setting; setting = strtok(NULL, ";")) CHECK(putenv(setting) == 0);
-    execl("/proc/self/exe", program_invocation_name, helper, STARTED, (char *)NULL);
+    const char *emulator = getenv("TEST_EMULATOR");
+    if (emulator) exec_emulated(emulator, helper);
+    else execl("/proc/self/exe", program_invocation_name, helper, STARTED, (char *)NULL);
     CHECK_THAT(false, "cannot start %s: %s", helper, strerror(errno));
 }
 
 struct ending in_child(void (*run)(size_t), size_t argument) {
     struct ending ending = {0};
-    int output = memfd_create("output", MFD_CLOEXEC);
+    int output = syscall(SYS_memfd_create, "output", MFD_CLOEXEC);
     CHECK(output >= 0);
     pid_t child = fork();
     CHECK(child >= 0);
@@ -121,6 +134,8 @@ int main(int argc, char **argv) {
             check_allocator(test);
             return 0;
         }
+        const char *page = getenv("TEST_PAGE_SIZE");
+        CHECK_THAT(!page || atoi(page) == getpagesize(), "the emulator does not give pages of %s bytes", page);
         bool linked = polymalloc_strategy;
         if (wants_library() && !linked) setenv("LD_PRELOAD", getenv("TEST_LIBRARY"), true);
         exec_helper(test->name, checked ? "POLYMALLOC_CHECK=full" : test->settings);

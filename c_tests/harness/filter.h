@@ -10,6 +10,10 @@
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 
+#ifndef SECCOMP_RET_KILL_PROCESS
+#define SECCOMP_RET_KILL_PROCESS 0x80000000
+#endif
+
 /* The system calls in `calls` get the action `listed`, and all others get `otherwise`. */
 static inline void filter_calls(const int *calls, size_t count, uint32_t listed, uint32_t otherwise) {
     struct sock_filter code[count + 3];

@@ -22,6 +22,8 @@
 extern "C" {
 #endif
 
+#include "ports.h"
+
 #define KIB ((size_t)1 << 10)
 #define MIB ((size_t)1 << 20)
 #define GIB ((size_t)1 << 30)

@@ -18,19 +18,22 @@ static inline void enter_scratch(void) {
  * command must succeed, and the case is skipped if its program is missing. */
 __attribute__((format(printf, 1, 2))) static inline const char *shell(const char *format, ...) {
     static char output[1 << 16];
-    char command[2048] = "unset LD_PRELOAD; ";
-    char *own = command + strlen(command);
+    char command[2048];
     va_list arguments;
     va_start(arguments, format);
-    vsnprintf(own, command + sizeof command - own, format, arguments);
+    vsnprintf(command, sizeof command, format, arguments);
     va_end(arguments);
+    /* The shell may be built for another system than the library is. */
+    char *preload = getenv("LD_PRELOAD");
+    unsetenv("LD_PRELOAD");
     FILE *pipe = popen(command, "r");
+    if (preload) putenv(preload - strlen("LD_PRELOAD="));
     CHECK(pipe);
     size_t length = fread(output, 1, sizeof output - 1, pipe);
     output[length - (length > 0 && output[length - 1] == '\n')] = '\0';
     int status = pclose(pipe);
-    if (WIFEXITED(status) && WEXITSTATUS(status) == 127) skip(strcat(strtok(own, " "), " is not installed"));
-    CHECK_THAT(status == 0, "%s failed: %s", own, output);
+    if (WIFEXITED(status) && WEXITSTATUS(status) == 127) skip(strcat(strtok(command, " "), " is not installed"));
+    CHECK_THAT(status == 0, "%s failed: %s", command, output);
     return output;
 }
 

@@ -1,6 +1,9 @@
 /* How settings are spelled, and what a bad one does. */
 #include "harness.h"
 
+#include <dlfcn.h>
+#include <sys/auxv.h>
+
 HELPER(print_strategy) {
     churn(1, 500, 16);
     printf("%s", strategy());
@@ -94,8 +97,9 @@ TEST(no_environment_at_all_is_fine) { check_clean(spawn("clear_the_environment_f
 static void start_through_the_loader(size_t unused) {
     (void)unused;
     setenv("POLYMALLOC_STRATEGY", "slab", true);
-    execl("/lib64/ld-linux-x86-64.so.2", "ld.so", beside_program("parsing"), "print_strategy", "--started",
-          (char *)NULL);
+    Dl_info loader;
+    CHECK(dladdr((void *)getauxval(AT_BASE), &loader));
+    execl(loader.dli_fname, "ld.so", beside_program("parsing"), "print_strategy", "--started", (char *)NULL);
 }
 
 TEST(they_apply_when_the_loader_is_run_by_name) {

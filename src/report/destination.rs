@@ -30,7 +30,7 @@ fn pieces(mut pattern: &[u8]) -> impl Iterator<Item = Piece> {
             [] => return None,
             [b'%', b'p', rest @ ..] => (Piece::Pid, rest),
             [b'%', b'%', rest @ ..] => (Piece::Byte(b'%'), rest),
-            [b'%', b'{', rest @ ..] if let Some(owner) = owner(rest) => owner,
+            [b'%', b'{', rest @ ..] => owner(rest).unwrap_or((Piece::Byte(b'%'), &pattern[1..])),
             [byte, rest @ ..] => (Piece::Byte(*byte), rest),
         };
         Some(piece)

@@ -1,0 +1,19 @@
+# The contract suite on each port. See docs/ports.md.
+
+PAGES ?= 4096 16384 65536
+.PHONY: test-ports test-glibc-2.17 test-aarch64 test-musl
+
+test-ports:
+	@set -e; for suite in glibc-2.17 musl aarch64; do $(MAKE) --no-print-directory test-$$suite; done
+
+test-glibc-2.17 test-aarch64 test-musl: $(if $(wildcard $(CLI)),,$(CLI))
+
+test-glibc-2.17:
+	@$(MAKE) --no-print-directory test-contract TARGET=x86_64-unknown-linux-gnu
+
+test-musl:
+	@$(MAKE) --no-print-directory test-contract TARGET=x86_64-unknown-linux-musl
+
+test-aarch64:
+	@set -e; for page in $(PAGES); do \
+		$(MAKE) --no-print-directory test-contract TARGET=aarch64-unknown-linux-gnu PAGE=$$page; done
