@@ -183,3 +183,87 @@ fn the_pointer_finds_each_run_of_a_10_gb_heap_where_it_is_drawn() {
     let Some(found) = ask(&edited([("/peak/arena/runs", json!(runs))]), question) else { return };
     assert_eq!(found, json!([runs.len(); 4].to_vec()));
 }
+
+/// The fixture as a later version writes it: `leak` holds 30 MiB at the peak, and `function` 1 MiB at the end.
+fn with_sites_and_timeline(function: &str) -> String {
+    let mut report: Value = serde_json::from_str(VERSION_1).unwrap();
+    let frame = |function, line| json!({"function": function, "file": "app.c", "line": line, "object": "/app", "offset": 1});
+    report["names"] = json!({"1": [frame("xmalloc", 3), frame("leak", 10)], "2": [frame(function, 20)], "3": [frame("main", 30)]});
+    let site = |mib: u64, stack| json!({"bytes": mib << 20, "blocks": mib, "stack": stack});
+    report["peak"]["sites"] = json!([site(30, [1, 3]), site(10, [2, 3])]);
+    report["last"]["sites"] = json!([site(1, [2, 3])]);
+    let point = |step: u64| {
+        let mut point = json!({"elapsed_ms": 8 * step, "totals": report["peak"]["totals"], "resident": report["peak"]["resident"]});
+        point["totals"]["in_use"] = json!(step * 5000 * KIB);
+        point
+    };
+    report["timeline"] = (0..=8).map(point).collect();
+    report.to_string()
+}
+
+#[test]
+fn call_sites_show_at_the_peak_and_at_the_end_beside_the_timeline() {
+    let question = r##"
+        const widths = () => Object.fromEntries([...byId("flames").children].map((box) => [box.textContent, box.style.width]));
+        const seen = { table: textOf("#holders tr"), flames: widths(), verdicts: textOf("#verdicts") };
+        [...byId("flames").children].find((box) => box.textContent === "parse").click();
+        seen.zoomed = widths();
+        seen.tip = pointAt(0.999, 0.5, "#timeline");
+        seen.pixels = [0.15, 0.95].map((x) => pixelAt(x, 0.6, "#timeline"));
+        press("End");
+        return { ...seen, end: textOf("#holders") };"##;
+    let Some(page) = ask(&with_sites_and_timeline("parse"), question) else { return };
+    assert!(["leak app.c:10", "30 MiB", "75%"].iter().all(|part| has(&page["table"], part)), "{page}");
+    assert_eq!(
+        page["flames"],
+        json!({"all": "100%", "main": "100%", "leak": "75%", "xmalloc": "75%", "parse": "25%"})
+    );
+    assert_eq!(page["zoomed"], json!({"all": "100%", "main": "100%", "parse": "100%"}));
+    assert!(has(&page["end"], "parse") && !has(&page["end"], "leak"), "{page}");
+    assert!(
+        has(&page["verdicts"], "Live blocks keep growing") && has(&page["tip"], "39.1 MiB in use"),
+        "{page}"
+    );
+    assert!(
+        page["pixels"][0] != page["pixels"][1] && page["pixels"][1] == json!([0x2f, 0x7f, 0xc1, 255]),
+        "{page}"
+    );
+}
+
+#[test]
+fn a_functions_name_stays_text() {
+    let markup = "</script><img src=x onerror=errors.push(1)>";
+    let question = "press('End'); return [textOf('#holders'), textOf('#flames'), textOf('#verdicts'), document.images.length];";
+    let Some(page) = ask(&with_sites_and_timeline(markup), question) else { return };
+    assert!((0..3).all(|index| has(&page[index], markup)) && page[3] == 0, "{page}");
+}
+
+#[test]
+fn fragmentation_at_the_end_needs_no_click_and_empty_arguments_are_left_out() {
+    let report = edited([
+        ("/command", json!(["redis-server *:6379", "", "", ""])),
+        ("/last/totals/free_blocks", json!(30 << 20)),
+        ("/last/resident/heap", json!(32 << 20)),
+    ]);
+    let Some(page) = ask(&report, "return [textOf('#verdicts'), textOf('#command')];") else { return };
+    assert!(has(&page[0], "Fragmentation: 30.0 MiB"), "{page}");
+    assert_eq!(page[1], "'redis-server *:6379'");
+}
+
+#[test]
+fn diff_opens_a_version_1_report_on_either_side() {
+    let folder = Folder::with(VERSION_1);
+    fs::write(folder.path("grown.json"), edited([("/last/sizes/0/in_use", json!(9 << 20))])).unwrap();
+    fs::write(folder.path("sites.json"), with_sites_and_timeline("pa\x1brse")).unwrap();
+    for (old, new, part) in [
+        ("report.json", "grown.json", "16 B   +9.0 MiB"),
+        ("grown.json", "report.json", "16 B   -9.0 MiB"),
+        ("report.json", "report.json", "No size has grown"),
+        ("report.json", "sites.json", r"pa\u{1b}rse at app.c:20"),
+    ] {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_polymalloc"));
+        let output = command.current_dir(&folder.0).args(["diff", old, new]).output().unwrap();
+        let text = String::from_utf8(output.stdout).unwrap();
+        assert!(output.status.success() && text.contains(part), "{part}: {text}");
+    }
+}
