@@ -5,11 +5,29 @@ use std::ffi::c_int;
 use crate::host::first_stderr;
 use crate::report::{self, Census};
 
+/// glibc's `struct mallinfo` and `struct mallinfo2`, which other C libraries do not declare.
+#[repr(C)]
+pub struct Figures<T> {
+    arena: T,
+    ordblks: T,
+    smblks: T,
+    hblks: T,
+    hblkhd: T,
+    usmblks: T,
+    fsmblks: T,
+    uordblks: T,
+    fordblks: T,
+    keepcost: T,
+}
+
+type Narrow = Figures<c_int>;
+type Wide = Figures<usize>;
+
 #[unsafe(no_mangle)]
-pub extern "C" fn mallinfo2() -> libc::mallinfo2 {
+pub extern "C" fn mallinfo2() -> Wide {
     let census = Census::take();
     let totals = census.totals;
-    libc::mallinfo2 {
+    Wide {
         arena: census.arena_bytes(),
         ordblks: census.free_pieces,
         smblks: census.cached_blocks,
@@ -25,9 +43,9 @@ pub extern "C" fn mallinfo2() -> libc::mallinfo2 {
 
 /// The figures wrap around, as glibc's do.
 #[unsafe(no_mangle)]
-pub extern "C" fn mallinfo() -> libc::mallinfo {
+pub extern "C" fn mallinfo() -> Narrow {
     let wide = mallinfo2();
-    libc::mallinfo {
+    Narrow {
         arena: wide.arena as c_int,
         ordblks: wide.ordblks as c_int,
         smblks: wide.smblks as c_int,
@@ -42,7 +60,7 @@ pub extern "C" fn mallinfo() -> libc::mallinfo {
 }
 
 #[unsafe(no_mangle)]
-pub extern "C" fn __libc_mallinfo() -> libc::mallinfo {
+pub extern "C" fn __libc_mallinfo() -> Narrow {
     mallinfo()
 }
 

@@ -16,9 +16,11 @@ use std::mem::ManuallyDrop;
 
 use super::BadFree;
 use crate::os::Mapping;
-use crate::os::memory::{self, PAGE};
+use crate::os::memory;
 use crate::structures::slab::Slab;
 
+/// The course's page. Where the kernel's is larger, each of these has one of the kernel's to itself.
+const PAGE: usize = 4096;
 const METADATA: usize = size_of::<Metadata>();
 const SMALLEST: usize = 16;
 /// Buckets whose pages hold several objects: 16 to 1024.

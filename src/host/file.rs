@@ -1,12 +1,15 @@
 //! Files and paths, by direct system calls: another preload's `open` might allocate.
 
-use std::ffi::{c_int, c_long};
+use std::ffi::c_int;
 use std::mem;
 
+use crate::os::arch;
 use crate::os::mapped::Bytes;
 use crate::os::syscall::{Errno, syscall};
 
 const PATH_MAX: usize = libc::PATH_MAX as usize;
+/// Paths are relative to the working directory. Arm has only the calls that take a directory.
+const HERE: usize = libc::AT_FDCWD as usize;
 
 /// An open descriptor, closed on drop and on `exec`.
 pub struct File(pub(super) usize);
@@ -15,7 +18,7 @@ impl File {
     pub fn open(path: &[u8], flags: c_int) -> Result<Self, Errno> {
         let flags = (flags | libc::O_CLOEXEC | libc::O_NOCTTY) as usize;
         // SAFETY: `open` reads only the path.
-        with_path(path, |path| unsafe { syscall(libc::SYS_open, [path, flags, 0o666]) }).map(Self)
+        with_path(path, |path| unsafe { syscall(libc::SYS_openat, [HERE, path, flags, 0o666]) }).map(Self)
     }
 
     /// Closes the file. A network file system may report a failed write only now.
@@ -103,19 +106,20 @@ impl Drop for SignalMask {
 
 /// The status of `path` itself, even if it is a symbolic link.
 pub(super) fn link_status(path: &[u8]) -> Result<libc::stat, Errno> {
-    with_path(path, |path| status(libc::SYS_lstat, path))
+    with_path(path, |path| status(HERE, path, libc::AT_SYMLINK_NOFOLLOW))
 }
 
 /// The status of an open file.
 pub(super) fn open_status(descriptor: usize) -> Result<libc::stat, Errno> {
-    status(libc::SYS_fstat, descriptor)
+    status(descriptor, c"".as_ptr() as usize, libc::AT_EMPTY_PATH)
 }
 
-fn status(call: c_long, file: usize) -> Result<libc::stat, Errno> {
-    // SAFETY: `stat` is plain integers, in the kernel's own layout on x86-64, and both calls fill one.
+fn status(descriptor: usize, path: usize, flags: c_int) -> Result<libc::stat, Errno> {
+    // SAFETY: `stat` is plain integers, in the kernel's own layout on both CPUs, and the call fills one.
     unsafe {
         let mut status: libc::stat = mem::zeroed();
-        syscall(call, [file, &raw mut status as usize]).map(|_| status)
+        syscall(libc::SYS_newfstatat, [descriptor, path, &raw mut status as usize, flags as usize])
+            .map(|_| status)
     }
 }
 
@@ -123,7 +127,8 @@ pub(super) fn read_link(path: &[u8]) -> Result<Bytes, Errno> {
     let mut target = Bytes::filled(PATH_MAX, 0)?;
     let buffer = target.as_mut_ptr() as usize;
     // SAFETY: the buffer has room for `PATH_MAX` bytes.
-    let length = with_path(path, |path| unsafe { syscall(libc::SYS_readlink, [path, buffer, PATH_MAX]) })?;
+    let length =
+        with_path(path, |path| unsafe { syscall(libc::SYS_readlinkat, [HERE, path, buffer, PATH_MAX]) })?;
     target.truncate(length);
     Ok(target)
 }
@@ -139,12 +144,13 @@ pub fn working_directory() -> Result<Bytes, Errno> {
 
 pub(super) fn rename(from: &[u8], to: &[u8]) -> Result<(), Errno> {
     // SAFETY: `rename` reads only the paths.
-    with_path(from, |from| with_path(to, |to| unsafe { syscall(libc::SYS_rename, [from, to]) })).map(drop)
+    with_path(from, |from| with_path(to, |to| unsafe { syscall(arch::SYS_RENAMEAT, [HERE, from, HERE, to]) }))
+        .map(drop)
 }
 
 pub(super) fn remove(path: &[u8]) -> Result<(), Errno> {
     // SAFETY: `unlink` reads only the path.
-    with_path(path, |path| unsafe { syscall(libc::SYS_unlink, [path]) }).map(drop)
+    with_path(path, |path| unsafe { syscall(libc::SYS_unlinkat, [HERE, path]) }).map(drop)
 }
 
 /// Gives `call` the address of `path` as a C string.

@@ -4,10 +4,11 @@ use std::ffi::{CStr, c_char, c_long};
 use std::mem;
 
 use super::file;
+use crate::os::arch::address_of;
 use crate::os::mapped::Bytes;
 use crate::os::syscall::{Errno, syscall};
 
-/// The array of `NAME=value` strings, as glibc passes it to a constructor.
+/// The array of `NAME=value` strings, as glibc passes it to a constructor. musl passes nothing.
 pub type Environment = *mut *const c_char;
 
 pub fn pid() -> usize {
@@ -46,7 +47,7 @@ pub unsafe fn replace_variable(environment: Environment, name: &str, value: &[u8
     // SAFETY: the environment is null, or a writable array of C strings that ends with a null. The new entry is
     // never unmapped.
     unsafe {
-        let mut slot = environment;
+        let mut slot = if cfg!(target_env = "gnu") { environment } else { *address_of!("environ").cast() };
         while !slot.is_null() && !(*slot).is_null() {
             if CStr::from_ptr(*slot).to_bytes().starts_with(&entry[..prefix]) {
                 *slot = entry.as_ptr().cast();

@@ -5,9 +5,6 @@ use std::ffi::{CStr, c_char};
 
 unsafe extern "C" {
     static environ: *const *const c_char;
-    /// Where the loader found `argc`, with the arguments and the environment above it.
-    static __libc_stack_end: *const usize;
-    static program_invocation_name: *const c_char;
 }
 
 /// An entry of the auxiliary vector that Linux always supplies, so that `errno` stays as it is.
@@ -29,15 +26,31 @@ pub unsafe fn environment<'a>() -> impl Iterator<Item = &'a [u8]> {
     // SAFETY: libc's list, and the loader's above the arguments, are C strings that end in a null.
     unsafe {
         let mut next = environ;
-        // libc's constructor sets both. If only the list is missing, the program has cleared it.
-        if next.is_null() && program_invocation_name.as_ref().is_none_or(|&first| first == 0) {
-            next = __libc_stack_end.add(*__libc_stack_end + 2).cast();
+        #[cfg(target_env = "gnu")]
+        if next.is_null() {
+            next = first_environment();
         }
         std::iter::from_fn(move || {
             let entry = *next.as_ref().filter(|entry| !entry.is_null())?;
             next = next.add(1);
             Some(CStr::from_ptr(entry).to_bytes())
         })
+    }
+}
+
+/// The list that the kernel made, until glibc's constructor has run; and then null.
+#[cfg(target_env = "gnu")]
+fn first_environment() -> *const *const c_char {
+    unsafe extern "C" {
+        /// Where the loader found `argc`, with the arguments and the environment above it.
+        static __libc_stack_end: *const usize;
+        /// The constructor sets this too. If only `environ` is missing, the program has cleared it.
+        static program_invocation_name: *const c_char;
+    }
+    // SAFETY: the name is null or a C string, and the stack is as the kernel laid it out.
+    unsafe {
+        let has_run = program_invocation_name.as_ref().is_some_and(|&first| first != 0);
+        if has_run { std::ptr::null() } else { __libc_stack_end.add(*__libc_stack_end + 2).cast() }
     }
 }
 
@@ -69,17 +82,9 @@ pub fn id() -> usize {
 
 /// Whether the process is known never to have had a second thread. glibc says so from 2.32 on.
 pub fn is_single_threaded() -> bool {
-    let flag: *const u8;
-    // SAFETY: the reference is weak, so this is the address of glibc's flag, or null.
-    unsafe {
-        std::arch::asm!(
-            ".weak __libc_single_threaded",
-            "mov {}, qword ptr [rip + __libc_single_threaded@GOTPCREL]",
-            out(reg) flag,
-            options(pure, nomem, nostack, preserves_flags),
-        );
-        !flag.is_null() && *flag != 0
-    }
+    let flag = super::arch::weak_address_of!("__libc_single_threaded").cast::<u8>();
+    // SAFETY: this is the address of glibc's flag, or null.
+    !flag.is_null() && unsafe { *flag } != 0
 }
 
 pub fn set_errno(value: i32) {

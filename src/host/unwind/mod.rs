@@ -4,17 +4,20 @@
 //! DWARF anew for every frame. This one reads the same tables, so it needs no frame pointers, but it
 //! takes no lock, allocates nothing, and remembers what it decoded.
 
+mod finder;
 mod object;
+mod reader;
 mod rule;
 
-use std::arch::asm;
 use std::ops::Range;
 
+use crate::os::arch;
 use crate::os::mapped::MappedVec;
-use crate::os::memory::PAGE;
-use crate::os::syscall::{Errno, syscall};
-use object::{Finder, Object};
-use rule::{Rule, SavedRbp, Top};
+use crate::os::syscall::Errno;
+use finder::Finder;
+use object::Object;
+use reader::Reader;
+use rule::{Rule, SavedFp, Top};
 
 const CACHE_BITS: u32 = 12;
 
@@ -36,15 +39,14 @@ struct Cached {
 #[derive(Clone, Copy)]
 struct Frame {
     pc: usize,
-    rsp: usize,
-    rbp: usize,
+    sp: usize,
+    fp: usize,
 }
 
 impl Unwinder {
-    /// Fails with `ENOSYS` before glibc 2.35, and with `ENOEXEC` if the linker left out the index of the
-    /// unwind records, as `gcc -static` has it do.
+    /// Fails with `ENOEXEC` if the linker left out the index of the unwind records, as `gcc -static` has it do.
     pub fn new() -> Result<Self, Errno> {
-        let finder = Finder::new().ok_or(Errno(libc::ENOSYS))?;
+        let finder = Finder::new();
         finder.own_object().filter(|object| object.index != 0).ok_or(Errno(libc::ENOEXEC))?;
         let cache = MappedVec::filled(1 << CACHE_BITS, Cached { pc: 0, index: 0, rule: Rule::LAST })?;
         Ok(Self { finder, cache })
@@ -62,20 +64,8 @@ impl Unwinder {
     /// number. Calls from frames that lie wholly below the stack address `floor` are left out.
     #[inline(never)]
     pub fn walk(&mut self, floor: usize, callers: &mut [usize]) -> usize {
-        let mut frame = Frame { pc: 0, rsp: 0, rbp: 0 };
-        // SAFETY: only copies registers. The outputs are named, so that none of them is `rbp`.
-        unsafe {
-            asm!(
-                "lea rax, [rip]",
-                "mov rcx, rsp",
-                "mov rdx, rbp",
-                out("rax") frame.pc,
-                out("rcx") frame.rsp,
-                out("rdx") frame.rbp,
-                options(nomem, nostack, preserves_flags),
-            );
-        }
-        let mut stack = Stack { readable_page: frame.rsp / PAGE };
+        let [pc, sp, fp] = arch::frame_registers();
+        let (mut frame, mut stack) = (Frame { pc, sp, fp }, Reader::trusting(sp));
         let mut object = None;
         let mut depth = 0;
         while let Some(slot) = callers.get_mut(depth) {
@@ -85,7 +75,7 @@ impl Unwinder {
             let rule = object.as_ref().map_or(Rule::FRAME_POINTER, |object| self.rule(object, frame.pc));
             let Some(caller) = frame.caller(rule, &mut stack) else { break };
             frame = caller;
-            if frame.rsp > floor {
+            if frame.sp > floor {
                 *slot = frame.pc;
                 depth += 1;
             }
@@ -105,58 +95,30 @@ impl Unwinder {
 }
 
 impl Frame {
-    fn caller(self, rule: Rule, stack: &mut Stack) -> Option<Self> {
+    fn caller(self, rule: Rule, stack: &mut Reader) -> Option<Self> {
         let top = match rule.top {
             Top::Unknown => return None,
-            Top::FromRsp(distance) => self.rsp.checked_add_signed(distance as isize)?,
-            Top::FromRbp(distance) => self.rbp.checked_add_signed(distance as isize)?,
-            Top::StoredNearRbp(distance) => stack.read(self.rbp.checked_add_signed(distance as isize)?)?,
+            Top::FromSp(distance) => self.sp.checked_add_signed(distance as isize)?,
+            Top::FromFp(distance) => self.fp.checked_add_signed(distance as isize)?,
+            Top::StoredNearFp(distance) => stack.read(self.fp.checked_add_signed(distance as isize)?)?,
         };
         // Callers lie at higher addresses. This also ends a walk that has gone astray in a loop.
-        if top <= self.rsp {
+        if top <= self.sp {
             return None;
         }
-        let rbp = match rule.rbp {
-            SavedRbp::Unchanged => self.rbp,
-            SavedRbp::FromTop(distance) => stack.read(top.checked_add_signed(distance.into())?)?,
-            SavedRbp::AtRbp => stack.read(self.rbp)?,
+        let fp = match rule.fp {
+            SavedFp::Unchanged => self.fp,
+            SavedFp::FromTop(distance) => stack.read(top.checked_add_signed(distance as isize)?)?,
+            SavedFp::AtFp => stack.read(self.fp)?,
         };
         // After a call that never returns, the return address may already be in the next function.
-        let pc = stack.read(top - 8)?.checked_sub(1)?;
-        Some(Self { pc, rsp: top, rbp })
+        let pc = arch::unsigned(stack.read(top.checked_add_signed(rule.return_address as isize)?)?)
+            .checked_sub(1)?;
+        Some(Self { pc, sp: top, fp })
     }
 }
 
-/// Reads words that ought to be on the stack. Hand-written unwind records can be wrong and a frame
-/// pointer is a guess, so each new page is checked first: a bad frame ends the walk, not the program.
-struct Stack {
-    readable_page: usize,
-}
-
-impl Stack {
-    fn read(&mut self, address: usize) -> Option<usize> {
-        if address < PAGE || !address.is_multiple_of(8) {
-            return None;
-        }
-        if address / PAGE != self.readable_page {
-            // SAFETY: the kernel copies the signal set in, failing with EFAULT if it cannot, and only then
-            // refuses the meaningless first argument. Nothing changes.
-            let probe = unsafe { syscall(libc::SYS_rt_sigprocmask, [usize::MAX, address, 0, 8]) };
-            if probe != Err(Errno(libc::EINVAL)) {
-                return None;
-            }
-            self.readable_page = address / PAGE;
-        }
-        let word;
-        // SAFETY: the page is readable. The word belongs to no Rust value, hence assembly.
-        unsafe {
-            asm!("mov {}, [{}]", out(reg) word, in(reg) address, options(readonly, nostack, preserves_flags))
-        };
-        Some(word)
-    }
-}
-
-#[cfg(test)]
+#[cfg(all(test, target_env = "gnu"))]
 mod tests {
     use std::hint::black_box;
 
@@ -198,9 +160,10 @@ mod tests {
 
     #[test]
     fn walks_agree_with_glibcs_backtrace() {
-        let mut unwinder = Unwinder::new().unwrap();
         let mut random = fastrand::Rng::with_seed(1);
-        for depth in 0..30 {
+        for depth in 0..40 {
+            let finder = if depth % 2 == 0 { Finder::new() } else { Finder::DebugList };
+            let mut unwinder = Unwinder { finder, ..Unwinder::new().unwrap() };
             descend(depth, &mut random, &mut || {
                 let (ours, theirs) = (ours(&mut unwinder), glibcs());
                 // The two innermost calls, to the walker and to its wrapper, differ.
@@ -213,9 +176,9 @@ mod tests {
 
     #[test]
     fn a_frame_pointer_into_nowhere_ends_the_walk() {
-        for rbp in [0, 12, 4096, 0x7fff_ffff_f000, usize::MAX - 23, usize::MAX - 7] {
-            let frame = Frame { pc: 1, rsp: 8, rbp };
-            assert!(frame.caller(Rule::FRAME_POINTER, &mut Stack { readable_page: 0 }).is_none(), "{rbp:#x}");
+        for fp in [0, 12, 4096, 0x7fff_ffff_f000, usize::MAX - 23, usize::MAX - 7] {
+            let frame = Frame { pc: 1, sp: 8, fp };
+            assert!(frame.caller(Rule::FRAME_POINTER, &mut Reader::default()).is_none(), "{fp:#x}");
         }
     }
 }

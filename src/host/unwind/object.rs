@@ -1,57 +1,7 @@
-//! Finds the loaded object that holds an address, and the unwind record of a function in it.
+//! Finds the unwind record of a function in a loaded object.
 
-use std::arch::asm;
-use std::ffi::{c_int, c_void};
 use std::ops::Range;
 use std::slice;
-
-/// glibc's `struct dl_find_object`.
-#[repr(C)]
-#[derive(Default)]
-struct Found {
-    flags: u64,
-    start: usize,
-    end: usize,
-    link_map: usize,
-    eh_frame_hdr: usize,
-    reserved: [u64; 7],
-}
-
-/// glibc's `_dl_find_object`. Unlike `dl_iterate_phdr` and `dladdr`, it takes no lock.
-#[derive(Clone, Copy)]
-pub struct Finder(FindObject);
-
-type FindObject = unsafe extern "C" fn(*const c_void, *mut Found) -> c_int;
-
-impl Finder {
-    /// `None` before glibc 2.35. The reference is weak, so the library still links there.
-    pub fn new() -> Option<Self> {
-        let address: usize;
-        // SAFETY: reads a slot of the global offset table, which holds the function's address or null.
-        unsafe {
-            asm!(
-                ".weak _dl_find_object",
-                "mov {}, qword ptr [rip + _dl_find_object@GOTPCREL]",
-                out(reg) address,
-                options(pure, readonly, nostack, preserves_flags),
-            );
-        }
-        // SAFETY: that is the function's type, and null is `None`.
-        unsafe { std::mem::transmute::<usize, Option<FindObject>>(address) }.map(Self)
-    }
-
-    /// The object that this code is in.
-    pub fn own_object(self) -> Option<Object> {
-        self.object_at(Self::own_object as *const () as usize)
-    }
-
-    pub fn object_at(self, address: usize) -> Option<Object> {
-        let mut found = Found::default();
-        // SAFETY: the function only compares the address, and `Found` is the struct that it fills.
-        let missing = unsafe { self.0(address as *const c_void, &mut found) } != 0;
-        (!missing).then_some(Object { addresses: found.start..found.end, index: found.eh_frame_hdr })
-    }
-}
 
 /// The program or a shared library.
 pub struct Object {

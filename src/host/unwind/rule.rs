@@ -1,55 +1,59 @@
-//! Boils a function's DWARF unwind record down to what a walk on x86-64 needs.
+//! Boils a function's DWARF unwind record down to what a walk needs.
 
 use gimli::{
     BaseAddresses, CfaRule, EhFrame, EhFrameOffset, LittleEndian, Register, RegisterRule, UnwindContext,
-    UnwindContextStorage, UnwindExpression, UnwindSection, UnwindTableRow, X86_64,
+    UnwindContextStorage, UnwindExpression, UnwindSection, UnwindTableRow,
 };
 
 use super::object::Record;
+use crate::os::arch::dwarf;
 
 /// How to get from a frame to its caller's, at one instruction.
 #[derive(Clone, Copy)]
 pub struct Rule {
     pub top: Top,
-    pub rbp: SavedRbp,
+    pub fp: SavedFp,
+    /// Where the return address is, from the top.
+    pub return_address: i32,
 }
 
-/// Where the frame ends (DWARF's canonical frame address). The return address lies just below.
+/// Where the frame ends (DWARF's canonical frame address).
 #[derive(Clone, Copy)]
 pub enum Top {
     /// The walk ends here: a thread's first function, a signal frame, or a rule that we cannot follow.
     Unknown,
-    FromRsp(i32),
-    FromRbp(i32),
-    /// Stored at this distance from `rbp`, by a function that realigns its stack.
-    StoredNearRbp(i32),
+    FromSp(i32),
+    FromFp(i32),
+    /// Stored at this distance from the frame pointer, by a function that realigns its stack.
+    StoredNearFp(i32),
 }
 
-/// Where the caller's `rbp` is.
+/// Where the caller's frame pointer is.
 #[derive(Clone, Copy)]
-pub enum SavedRbp {
+pub enum SavedFp {
     Unchanged,
-    FromTop(i16),
-    AtRbp,
+    FromTop(i32),
+    AtFp,
 }
 
-/// Room on the stack for gimli's work: 17 registers, and one remembered state beside the first and current.
+/// Room on the stack for gimli's work: the saved registers, and one remembered state beside the first and current.
 struct OnStack;
 
 impl UnwindContextStorage<usize> for OnStack {
-    type Rules = [(Register, RegisterRule<usize>); 17];
+    type Rules = [(Register, RegisterRule<usize>); dwarf::MOST_SAVED];
     type Stack = [UnwindTableRow<usize, Self>; 3];
 }
 
 impl Rule {
-    pub const LAST: Self = Self { top: Top::Unknown, rbp: SavedRbp::Unchanged };
+    pub const LAST: Self = Self { top: Top::Unknown, fp: SavedFp::Unchanged, return_address: 0 };
     /// The guess for code without a record, such as a JIT compiler's output.
-    pub const FRAME_POINTER: Self = Self { top: Top::FromRbp(16), rbp: SavedRbp::AtRbp };
+    pub const FRAME_POINTER: Self = Self { top: Top::FromFp(16), fp: SavedFp::AtFp, return_address: -8 };
 
     /// `None` if the record does not cover `pc`.
     #[inline(never)]
     pub fn at(pc: usize, record: Record) -> Option<Self> {
-        let section = EhFrame::new(record.bytes, LittleEndian);
+        let mut section = EhFrame::new(record.bytes, LittleEndian);
+        section.set_vendor(dwarf::VENDOR);
         let bases = BaseAddresses::default().set_eh_frame(record.bytes.as_ptr() as u64);
         let entry =
             section.fde_from_offset(&bases, EhFrameOffset(record.entry), EhFrame::cie_from_offset).ok()?;
@@ -59,37 +63,33 @@ impl Rule {
     }
 
     fn from_row(row: &UnwindTableRow<usize, OnStack>, section: &[u8]) -> Option<Self> {
-        const RBP_PLUS: u8 = gimli::DW_OP_breg6.0;
+        const FP_PLUS: u8 = gimli::DW_OP_breg0.0 + dwarf::FRAME_POINTER.0 as u8;
         const LOAD: u8 = gimli::DW_OP_deref.0;
         let code =
             |expression: UnwindExpression<usize>| section.get(expression.offset..)?.get(..expression.length);
 
-        if row.register(X86_64::RA)? != RegisterRule::Offset(-8) {
-            return None;
-        }
+        let RegisterRule::Offset(return_address) = row.register(dwarf::RETURN_ADDRESS)? else { return None };
         let top = match *row.cfa() {
-            CfaRule::RegisterAndOffset { register: X86_64::RSP, offset } => {
-                Top::FromRsp(offset.try_into().ok()?)
+            CfaRule::RegisterAndOffset { register: dwarf::STACK_POINTER, offset } => {
+                Top::FromSp(offset.try_into().ok()?)
             }
-            CfaRule::RegisterAndOffset { register: X86_64::RBP, offset } => {
-                Top::FromRbp(offset.try_into().ok()?)
+            CfaRule::RegisterAndOffset { register: dwarf::FRAME_POINTER, offset } => {
+                Top::FromFp(offset.try_into().ok()?)
             }
             CfaRule::RegisterAndOffset { .. } => return None,
             CfaRule::Expression(expression) => match *code(expression)? {
                 // The distance is one byte of LEB128: seven bits, signed.
-                [RBP_PLUS, distance @ ..0x80, LOAD] => {
-                    Top::StoredNearRbp(i32::from((distance << 1) as i8 >> 1))
+                [FP_PLUS, distance @ ..0x80, LOAD] => {
+                    Top::StoredNearFp(i32::from((distance << 1) as i8 >> 1))
                 }
                 _ => return None,
             },
         };
-        let rbp = match row.register(X86_64::RBP) {
-            Some(RegisterRule::Offset(offset)) => SavedRbp::FromTop(offset.try_into().ok()?),
-            Some(RegisterRule::Expression(expression)) if code(expression)? == [RBP_PLUS, 0] => {
-                SavedRbp::AtRbp
-            }
-            _ => SavedRbp::Unchanged,
+        let fp = match row.register(dwarf::FRAME_POINTER) {
+            Some(RegisterRule::Offset(offset)) => SavedFp::FromTop(offset.try_into().ok()?),
+            Some(RegisterRule::Expression(expression)) if code(expression)? == [FP_PLUS, 0] => SavedFp::AtFp,
+            _ => SavedFp::Unchanged,
         };
-        Some(Self { top, rbp })
+        Some(Self { top, fp, return_address: return_address.try_into().ok()? })
     }
 }

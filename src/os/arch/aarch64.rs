@@ -9,6 +9,9 @@ pub mod relocation {
     pub const JUMP_SLOT: u32 = 1026;
 }
 
+/// The `libc` crate does not name it for every target.
+pub const SYS_RENAMEAT: libc::c_long = 38;
+
 /// # Safety
 /// The effects of the call are the caller's to answer for.
 #[inline]
@@ -219,3 +222,48 @@ macro_rules! dispatch {
     };
 }
 pub(crate) use dispatch;
+
+pub mod dwarf {
+    pub const VENDOR: gimli::Vendor = gimli::Vendor::AArch64;
+    pub const FRAME_POINTER: gimli::Register = gimli::AArch64::X29;
+    pub const STACK_POINTER: gimli::Register = gimli::AArch64::SP;
+    pub const RETURN_ADDRESS: gimli::Register = gimli::AArch64::X30;
+    /// `x18` to `x30`, `d8` to `d15`, and whether the return address is signed.
+    pub const MOST_SAVED: usize = 22;
+}
+
+#[inline(always)]
+pub fn frame_registers() -> [usize; 3] {
+    let (pc, stack, frame);
+    // SAFETY: only copies registers. Claiming `x30` makes the function save its return address first.
+    unsafe {
+        asm!(
+            "adr x0, .",
+            "mov x1, sp",
+            "mov x2, x29",
+            out("x0") pc, out("x1") stack, out("x2") frame, out("x30") _,
+            options(nomem, nostack, preserves_flags),
+        );
+    }
+    [pc, stack, frame]
+}
+
+/// Pointer authentication keeps a signature in the high bits.
+#[inline]
+pub fn unsigned(mut return_address: usize) -> usize {
+    // SAFETY: this is `xpaclri`, which does nothing on a CPU without the feature.
+    unsafe { asm!("hint 7", inout("x30") return_address, options(pure, nomem, nostack, preserves_flags)) };
+    return_address
+}
+
+/// # Safety
+/// The address is aligned and readable.
+#[inline]
+pub unsafe fn peek(address: usize) -> usize {
+    let word;
+    // SAFETY: the caller's promise.
+    unsafe {
+        asm!("ldr {}, [{}]", out(reg) word, in(reg) address, options(readonly, nostack, preserves_flags))
+    };
+    word
+}

@@ -10,6 +10,9 @@ pub mod relocation {
     pub const JUMP_SLOT: u32 = 7;
 }
 
+/// `renameat2` would need Linux 3.15.
+pub const SYS_RENAMEAT: libc::c_long = libc::SYS_renameat;
+
 /// Enters the kernel. An error comes back as its number, negated.
 ///
 /// # Safety
@@ -215,3 +218,50 @@ macro_rules! dispatch {
     };
 }
 pub(crate) use dispatch;
+
+/// DWARF's numbers for the registers that a walk of the stack follows.
+pub mod dwarf {
+    pub const VENDOR: gimli::Vendor = gimli::Vendor::Default;
+    pub const FRAME_POINTER: gimli::Register = gimli::X86_64::RBP;
+    pub const STACK_POINTER: gimli::Register = gimli::X86_64::RSP;
+    pub const RETURN_ADDRESS: gimli::Register = gimli::X86_64::RA;
+    /// The most that one frame saves.
+    pub const MOST_SAVED: usize = 17;
+}
+
+/// The program counter, the stack pointer and the frame pointer of the function that this is inlined in.
+#[inline(always)]
+pub fn frame_registers() -> [usize; 3] {
+    let (pc, stack, frame);
+    // SAFETY: only copies registers. The outputs are named, so that none of them is `rbp`.
+    unsafe {
+        asm!(
+            "lea rax, [rip]",
+            "mov rcx, rsp",
+            "mov rdx, rbp",
+            out("rax") pc, out("rcx") stack, out("rdx") frame,
+            options(nomem, nostack, preserves_flags),
+        );
+    }
+    [pc, stack, frame]
+}
+
+/// The address in a return address that was saved on the stack.
+#[inline]
+pub fn unsigned(return_address: usize) -> usize {
+    return_address
+}
+
+/// Reads a word that may belong to no Rust value, and that another thread may be writing.
+///
+/// # Safety
+/// The address is aligned and readable.
+#[inline]
+pub unsafe fn peek(address: usize) -> usize {
+    let word;
+    // SAFETY: the caller's promise.
+    unsafe {
+        asm!("mov {}, [{}]", out(reg) word, in(reg) address, options(readonly, nostack, preserves_flags))
+    };
+    word
+}

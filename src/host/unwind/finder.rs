@@ -1,0 +1,132 @@
+//! Finds the loaded object that holds an address.
+//!
+//! `dl_iterate_phdr` and `dladdr` will not do: they take locks, and whoever holds those may be waiting for
+//! the heap.
+
+use std::ffi::{c_int, c_void};
+use std::{mem, slice};
+
+use libc::{Elf64_Ehdr, Elf64_Phdr};
+
+use super::object::Object;
+use super::reader::Reader;
+use crate::os::arch::weak_address_of;
+
+/// glibc's `struct dl_find_object`.
+#[repr(C)]
+#[derive(Default)]
+pub struct Found {
+    flags: u64,
+    start: usize,
+    end: usize,
+    link_map: usize,
+    eh_frame_hdr: usize,
+    reserved: [u64; 7],
+}
+
+type FindObject = unsafe extern "C" fn(*const c_void, *mut Found) -> c_int;
+
+#[derive(Clone, Copy)]
+pub enum Finder {
+    /// `_dl_find_object`, of glibc 2.35 and later.
+    Glibc(FindObject),
+    /// The list that every loader keeps for debuggers.
+    DebugList,
+}
+
+impl Finder {
+    pub fn new() -> Self {
+        // SAFETY: that is the function's type, and null is `None`.
+        unsafe { mem::transmute::<*mut c_void, Option<FindObject>>(weak_address_of!("_dl_find_object")) }
+            .map_or(Self::DebugList, Self::Glibc)
+    }
+
+    /// The object that this code is in.
+    pub fn own_object(self) -> Option<Object> {
+        self.object_at(Self::own_object as *const () as usize)
+    }
+
+    pub fn object_at(self, address: usize) -> Option<Object> {
+        let Self::Glibc(find) = self else {
+            let program = Image::program();
+            return program.holding(address).or_else(|| program.library_at(address)?.holding(address));
+        };
+        let mut found = Found::default();
+        // SAFETY: the function only compares the address, and `Found` is the struct that it fills.
+        let missing = unsafe { find(address as *const c_void, &mut found) } != 0;
+        (!missing).then_some(Object { addresses: found.start..found.end, index: found.eh_frame_hdr })
+    }
+}
+
+/// An object's program headers, and how far it was moved from the addresses in them.
+struct Image {
+    base: usize,
+    segments: &'static [Elf64_Phdr],
+}
+
+impl Image {
+    fn program() -> Self {
+        // SAFETY: Linux always has these entries in the auxiliary vector, and the headers stay mapped.
+        let segments: &[Elf64_Phdr] = unsafe {
+            slice::from_raw_parts(
+                libc::getauxval(libc::AT_PHDR) as _,
+                libc::getauxval(libc::AT_PHNUM) as usize,
+            )
+        };
+        // A static program may not say where its headers are. They then follow the file's own header.
+        let unmoved = Self { base: 0, segments };
+        let after_header = || unmoved.start_of(libc::PT_LOAD).unwrap_or(0) + size_of::<Elf64_Ehdr>();
+        let linked_at = unmoved.start_of(libc::PT_PHDR).unwrap_or_else(after_header);
+        Self { base: segments.as_ptr().addr().wrapping_sub(linked_at), segments }
+    }
+
+    fn start_of(&self, kind: u32) -> Option<usize> {
+        self.segments.iter().find(|s| s.p_type == kind).map(|s| self.base.wrapping_add(s.p_vaddr as usize))
+    }
+
+    fn holding(&self, address: usize) -> Option<Object> {
+        let last = self.segments.iter().rfind(|segment| segment.p_type == libc::PT_LOAD)?;
+        let addresses =
+            self.start_of(libc::PT_LOAD)?..self.base.wrapping_add((last.p_vaddr + last.p_memsz) as usize);
+        let index = self.start_of(libc::PT_GNU_EH_FRAME).unwrap_or(0);
+        addresses.contains(&address).then_some(Object { addresses, index })
+    }
+
+    /// Follows the list that this program's dynamic section leads to. Another thread may be unloading from
+    /// it, so every read is checked; but the library that holds a running function stays.
+    fn library_at(&self, code: usize) -> Option<Self> {
+        const DT_DEBUG: usize = 21;
+        const MOST_LIBRARIES: usize = 10_000;
+        let mut entry = self.start_of(libc::PT_DYNAMIC)?;
+        let mut reader = Reader::trusting(entry);
+        while reader.read(entry).filter(|&tag| tag != 0)? != DT_DEBUG {
+            entry += 16;
+        }
+        // `r_debug` has the first `link_map` as its second word. That has a base, a name, a dynamic section
+        // and the next.
+        let debug = reader.read(entry + 8)?;
+        let mut map = reader.read(debug + 8)?;
+        for _ in 0..MOST_LIBRARIES {
+            let base = reader.read(map)?;
+            // A library starts with its header, and has its code before its dynamic section.
+            if base != 0 && (base..reader.read(map + 16)?).contains(&code) {
+                return Self::at(base, &mut reader);
+            }
+            map = reader.read(map + 24)?;
+        }
+        None
+    }
+
+    fn at(base: usize, reader: &mut Reader) -> Option<Self> {
+        if !base.is_multiple_of(4096) || !reader.read(base)?.to_ne_bytes().starts_with(b"\x7fELF") {
+            return None;
+        }
+        // SAFETY: the page is readable, and starts with a header.
+        let header = unsafe { &*(base as *const Elf64_Ehdr) };
+        let (start, count) = (base + header.e_phoff as usize, usize::from(header.e_phnum));
+        reader.read(start)?;
+        reader.read(start + count * size_of::<Elf64_Phdr>() - 8)?;
+        // SAFETY: both ends of the table are readable, and it is less than a page.
+        Some(Self { base, segments: unsafe { slice::from_raw_parts(start as *const Elf64_Phdr, count) } })
+    }
+}
