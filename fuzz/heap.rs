@@ -6,7 +6,7 @@
 #[path = "../tests/shadow/mod.rs"]
 mod shadow;
 
-use polymalloc::heap;
+use polymalloc::process;
 use shadow::{Operation, Shadow};
 use std::{slice, thread};
 
@@ -29,6 +29,6 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     }
     // The next input finds the heap as empty as it can be made.
     drop(model);
-    heap::trim();
-    assert_eq!((heap::verify(), shadow::live_in_arena()), (Ok(()), 0));
+    process::trim();
+    assert_eq!((process::heap().verify(), shadow::live_in_arena()), (Ok(()), 0));
 });

@@ -30,6 +30,16 @@ impl StrategyKind {
     }
 }
 
+/// Where the heap asks for transparent huge pages.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum HugePages {
+    /// Where the program has been seen to write all over its blocks.
+    #[default]
+    Auto,
+    Never,
+    Always,
+}
+
 /// The settings. Paths are borrowed from the environment, which a program may overwrite: whoever
 /// wants one later copies it at start-up.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -38,12 +48,34 @@ pub struct Settings<'a> {
     pub full_checks: bool,
     /// In bytes.
     pub limit: Option<usize>,
-    pub never_huge: bool,
+    pub huge_pages: HugePages,
     pub purge_ms: Option<u64>,
     pub stats: bool,
     pub report: Option<&'a [u8]>,
     pub profile: Option<&'a [u8]>,
+    /// The value of each of [`GLIBC_VARIABLES`].
+    pub glibc: [Option<i64>; GLIBC_VARIABLES.len()],
 }
+
+/// The parameters of `mallopt`, by glibc's numbers.
+pub mod parameter {
+    pub const TRIM_THRESHOLD: i32 = -1;
+    pub const TOP_PAD: i32 = -2;
+    pub const MMAP_THRESHOLD: i32 = -3;
+    pub const MMAP_MAX: i32 = -4;
+    pub const PERTURB: i32 = -6;
+    pub const ARENA_MAX: i32 = -8;
+}
+
+/// glibc's variables after `MALLOC_`, and the parameters that they set.
+pub const GLIBC_VARIABLES: [(&str, i32); 6] = [
+    ("TRIM_THRESHOLD_", parameter::TRIM_THRESHOLD),
+    ("TOP_PAD_", parameter::TOP_PAD),
+    ("MMAP_THRESHOLD_", parameter::MMAP_THRESHOLD),
+    ("MMAP_MAX_", parameter::MMAP_MAX),
+    ("PERTURB_", parameter::PERTURB),
+    ("ARENA_MAX", parameter::ARENA_MAX),
+];
 
 /// A value that its variable does not take.
 #[derive(Debug, PartialEq, Eq)]
@@ -80,7 +112,11 @@ impl<'a> Settings<'a> {
         mut complain: impl FnMut(BadValue<'a>),
     ) -> Self {
         let mut settings = Self::default();
-        for entry in environment.filter_map(|entry| entry.strip_prefix(b"POLYMALLOC_")) {
+        for entry in environment {
+            if let Some(entry) = entry.strip_prefix(b"MALLOC_") {
+                settings.set_glibc(entry);
+            }
+            let Some(entry) = entry.strip_prefix(b"POLYMALLOC_") else { continue };
             let mut parts = entry.splitn(2, |&byte| byte == b'=');
             if let (Some(name), Some(value)) = (parts.next(), parts.next())
                 && !value.trim_ascii().is_empty()
@@ -90,6 +126,25 @@ impl<'a> Settings<'a> {
             }
         }
         settings
+    }
+
+    /// As glibc does, this reads numbers as C writes them, and says nothing of a bad value.
+    #[cold]
+    fn set_glibc(&mut self, entry: &[u8]) {
+        let number = |text: &str| {
+            let (sign, digits) = text.strip_prefix('-').map_or((1, text), |digits| (-1, digits));
+            let (radix, digits) = match digits.strip_prefix("0x").or(digits.strip_prefix("0X")) {
+                Some(digits) => (16, digits),
+                None => (if digits.starts_with('0') { 8 } else { 10 }, digits),
+            };
+            Some(sign * i64::try_from(u64::from_str_radix(digits, radix).ok()?).unwrap_or(i64::MAX))
+        };
+        let Some((name, value)) = str::from_utf8(entry).ok().and_then(|entry| entry.split_once('=')) else {
+            return;
+        };
+        if let Some(index) = GLIBC_VARIABLES.iter().position(|known| known.0 == name) {
+            self.glibc[index] = number(value.trim_ascii());
+        }
     }
 
     /// Sets one variable, or says what it takes.
@@ -104,7 +159,12 @@ impl<'a> Settings<'a> {
                 self.strategy = kind.ok_or("bucket, buddy, slab or pool")?;
             }
             b"CHECK" => self.full_checks = either("frees", "full", "frees or full")?,
-            b"THP" => self.never_huge = either("auto", "never", "auto or never")?,
+            b"THP" => {
+                let choices =
+                    [("auto", HugePages::Auto), ("never", HugePages::Never), ("always", HugePages::Always)];
+                self.huge_pages =
+                    choices.into_iter().find(|(name, _)| is(name)).ok_or("auto, never or always")?.1;
+            }
             b"STATS" => self.stats = either("0", "1", "0 or 1")?,
             b"LIMIT" if is("none") => self.limit = None,
             b"LIMIT" => self.limit = Some(parse_size(word).ok_or("a size such as 512M or 2GiB")?),
@@ -171,16 +231,22 @@ mod tests {
             "POLYMALLOC_REPORT=A=b c.json",
             "POLYMALLOC_PROFILE= \r",
             "STRATEGY=slab",
+            "MALLOC_TRIM_THRESHOLD_=-1",
+            "MALLOC_TOP_PAD_=0x100",
+            "MALLOC_MMAP_THRESHOLD_=many",
+            "MALLOC_MMAP_MAX_=0",
+            "MALLOC_ARENA_MAX= 2\r",
         ]);
         let expected = Settings {
             strategy: StrategyKind::Buddy,
             full_checks: true,
             limit: Some(2 << 30),
-            never_huge: true,
+            huge_pages: HugePages::Never,
             purge_ms: Some(0),
             stats: true,
             report: Some(b"A=b c.json"),
             profile: None,
+            glibc: [Some(-1), Some(256), None, Some(0), None, Some(2)],
         };
         assert_eq!((settings, complaints), (expected, vec![]));
     }

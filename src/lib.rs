@@ -13,6 +13,9 @@ pub mod host;
 pub mod config;
 
 #[doc(hidden)]
+pub mod tuning;
+
+#[doc(hidden)]
 pub mod fault;
 
 #[doc(hidden)]
@@ -31,12 +34,15 @@ pub mod heap;
 pub mod report;
 
 #[doc(hidden)]
+pub mod process;
+
+#[doc(hidden)]
 pub mod courses;
 
 mod abi;
 
 pub use abi::Polymalloc;
 #[doc(inline)]
-pub use report::{
-    Kind, SizeStatistics, Statistics, size_statistics, statistics, strategy, write_profile, write_report,
-};
+pub use process::api::{size_statistics, statistics, strategy, write_profile, write_report};
+#[doc(inline)]
+pub use report::{Kind, SizeStatistics, Statistics};

@@ -5,7 +5,7 @@
 mod shadow;
 
 use polymalloc::config::{self, StrategyKind};
-use polymalloc::{Polymalloc, heap};
+use polymalloc::{Polymalloc, process};
 use shadow::Shadow;
 use std::alloc::{self, Layout};
 use std::process::Command;
@@ -85,11 +85,11 @@ fn the_heap_agrees_with_the_model_at_its_limit() {
         let (mut rng, mut model) = (fastrand::Rng::with_seed(1), Shadow::default());
         for _ in 0..6 {
             let mut ballast = Vec::with_capacity(24);
-            ballast.extend((0..24).map(|_| heap::allocate(1000 << 10)).filter(|block| !block.is_null()));
-            assert!(ballast.len() < 24 || heap::allocate(1 << 20).is_null(), "the limit holds");
+            ballast.extend((0..24).map(|_| process::allocate(1000 << 10)).filter(|block| !block.is_null()));
+            assert!(ballast.len() < 24 || process::allocate(1 << 20).is_null(), "the limit holds");
             let (early, late) = ballast.split_at(ballast.len() / 8);
             // SAFETY: the blocks are ours.
-            let free = |blocks: &[_]| blocks.iter().for_each(|&block| unsafe { heap::free(block) });
+            let free = |blocks: &[_]| blocks.iter().for_each(|&block| unsafe { process::free(block) });
             free(early);
             (0..500).for_each(|_| model.apply(std::array::from_fn(|_| rng.u8(..))));
             free(late);
@@ -107,7 +107,7 @@ fn resize_through(align: usize, sizes: &[usize]) {
         for &size in sizes {
             block = std::hint::black_box(block);
             assert!(!block.is_null() && block.addr().is_multiple_of(align), "{block:?} for {layout:?}");
-            assert!(heap::usable_size(block) >= layout.size());
+            assert!(process::usable_size(block) >= layout.size());
             assert!(slice::from_raw_parts(block, kept) == vec![fill; kept], "{layout:?} lost its contents");
             (fill, kept) = (fill + 1, layout.size().min(size));
             block.write_bytes(fill, layout.size());
@@ -125,7 +125,7 @@ fn the_global_allocator_keeps_any_alignment_and_the_contents() {
             resize_through(align, &[1, 24, 25, 3000, 70_000, 300_000, 290_000, 5000, 1]);
             resize_through(align, &[300_000, 100, 1]);
         }
-        assert_eq!(heap::verify(), Ok(()));
+        assert_eq!(process::heap().verify(), Ok(()));
     });
 }
 
@@ -147,6 +147,6 @@ fn collections_of_over_aligned_values_work_and_survive_a_refusal() {
             pages.into_boxed_slice()
         });
         assert_eq!(*sent.join().unwrap(), [0, 1, 2, 3, 4, 5, 6].map(Page));
-        assert_eq!(heap::verify(), Ok(()));
+        assert_eq!(process::heap().verify(), Ok(()));
     });
 }

@@ -1,9 +1,9 @@
 //! `malloc` and its relatives, with glibc's behaviour wherever the standards leave a choice.
 
-use crate::heap;
 use crate::os::arch::address_of;
 use crate::os::memory::PAGE;
 use crate::os::process::set_errno;
+use crate::process;
 use std::ffi::{c_int, c_void};
 use std::mem::transmute;
 use std::ptr::null_mut;
@@ -40,15 +40,15 @@ fn fail(errno: c_int) -> *mut c_void {
 #[inline(always)]
 unsafe fn reallocate(pointer: *mut c_void, size: usize) -> *mut c_void {
     if pointer.is_null() {
-        return heap::allocate(size).cast();
+        return process::allocate(size).cast();
     }
     // SAFETY: the caller gives the old block up.
     unsafe {
         if size == 0 {
-            heap::resize_to_nothing(pointer.cast());
+            process::resize_to_nothing(pointer.cast());
             return null_mut();
         }
-        heap::resize(pointer.cast(), size).cast()
+        process::resize(pointer.cast(), size).cast()
     }
 }
 
@@ -76,13 +76,13 @@ unsafe fn process_realloc(pointer: *mut c_void, size: usize) -> *mut c_void {
 export! {
     /// Zero bytes get a block of their own too.
     fn malloc | __libc_malloc (size: usize) -> *mut c_void {
-        heap::allocate(size).cast()
+        process::allocate(size).cast()
     }
 
     /// Keeps `errno`.
     fn free | __libc_free (pointer: *mut c_void) -> () {
         // SAFETY: the caller gives the block up.
-        unsafe { heap::free(pointer.cast()) }
+        unsafe { process::free(pointer.cast()) }
     }
 
     /// An old name of `free`.
@@ -105,7 +105,7 @@ export! {
 
     /// A product that overflows is `ENOMEM`.
     fn calloc | __libc_calloc (count: usize, size: usize) -> *mut c_void {
-        heap::allocate_zeroed(count.saturating_mul(size)).cast()
+        process::allocate_zeroed(count.saturating_mul(size)).cast()
     }
 
     /// A size of zero frees the block and returns null.
@@ -124,7 +124,7 @@ export! {
     /// An alignment that is no power of two is rounded up to one.
     fn memalign | aligned_alloc | __libc_memalign (align: usize, size: usize) -> *mut c_void {
         match align.checked_next_power_of_two() {
-            Some(align) => heap::allocate_aligned(size, align).cast(),
+            Some(align) => process::allocate_aligned(size, align).cast(),
             None => fail(libc::EINVAL),
         }
     }
@@ -134,7 +134,7 @@ export! {
         if !align.is_power_of_two() || align < size_of::<usize>() {
             return libc::EINVAL;
         }
-        let block = heap::allocate_aligned(size, align);
+        let block = process::allocate_aligned(size, align);
         if block.is_null() {
             return libc::ENOMEM;
         }
@@ -145,28 +145,29 @@ export! {
 
     /// Aligned to the kernel's page.
     fn valloc | __libc_valloc (size: usize) -> *mut c_void {
-        heap::allocate_aligned(size, PAGE).cast()
+        process::allocate_aligned(size, PAGE).cast()
     }
 
     /// As [`valloc`], in whole pages.
     fn pvalloc | __libc_pvalloc (size: usize) -> *mut c_void {
-        heap::allocate_aligned(size.max(1).checked_next_multiple_of(PAGE).unwrap_or(usize::MAX), PAGE).cast()
+        process::allocate_aligned(size.max(1).checked_next_multiple_of(PAGE).unwrap_or(usize::MAX), PAGE).cast()
     }
 
     /// All of these bytes may be written, and survive `realloc`.
     fn malloc_usable_size (pointer: *mut c_void) -> usize {
         // SAFETY: the block is the caller's.
-        unsafe { heap::usable_size(pointer.cast()) }
+        unsafe { process::usable_size(pointer.cast()) }
     }
 
     /// Returns 1 if memory went back. There is no top of the heap to leave `pad` bytes at.
     fn malloc_trim (_pad: usize) -> c_int {
-        heap::trim().into()
+        process::trim().into()
     }
 
-    /// glibc's parameters tune mechanisms that this heap does not have, so none has an effect. As in
-    /// glibc, the answer is 0 only for a value that is out of range.
+    /// `docs/memory.md` says what each parameter does. As in glibc, the answer is 0 only for a value that is
+    /// out of range.
     fn mallopt | __libc_mallopt (parameter: c_int, value: c_int) -> c_int {
+        process::tune(parameter, value.into());
         match parameter {
             libc::M_MXFAST => (0..=160).contains(&value).into(),
             _ => 1,

@@ -7,9 +7,9 @@
 //!
 //! An exception must not cross a Rust frame, so the forms that throw are assembly.
 
-use crate::heap;
 use crate::host::cxx_runtime::{self, Runtime, Throwing};
 use crate::os::arch::{self, address_of, private_label};
+use crate::process;
 use std::ffi::c_void;
 use std::mem::transmute;
 use std::ptr::{NonNull, null_mut};
@@ -108,7 +108,7 @@ drop_size!("_ZdaPvmSt11align_val_t" => "_ZdaPvSt11align_val_t");
 /// As for [`new_or_throw`].
 #[cfg(all(panic = "abort", not(debug_assertions)))]
 unsafe extern "C" fn new(size: usize) -> *mut u8 {
-    let block = heap::allocate(size);
+    let block = process::allocate(size);
     // SAFETY: a tail call compiles to a jump, so this frame is gone before anything is thrown.
     if block.is_null() { unsafe { new_or_throw(size, UNALIGNED) } } else { block }
 }
@@ -127,7 +127,7 @@ fn attempt(size: usize, alignment: usize) -> *mut u8 {
         return null_mut();
     }
     if MALLOC_IS_OURS.load(Relaxed) {
-        return heap::allocate_aligned(size, alignment.max(1));
+        return process::allocate_aligned(size, alignment.max(1));
     }
     // Another allocator may refuse a size of zero, or one that is no multiple of the alignment.
     let Some(size) = size.max(1).checked_next_multiple_of(alignment.max(1)) else { return null_mut() };

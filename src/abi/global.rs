@@ -1,6 +1,6 @@
 //! The heap as Rust's global allocator.
 
-use crate::heap;
+use crate::process;
 use std::alloc::{GlobalAlloc, Layout};
 
 /// The process heap, for `#[global_allocator]`. It reads the same `POLYMALLOC_*` settings.
@@ -19,35 +19,35 @@ pub struct Polymalloc;
 unsafe impl GlobalAlloc for Polymalloc {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        heap::allocate_aligned(layout.size(), layout.align())
+        process::allocate_aligned(layout.size(), layout.align())
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        heap::allocate_aligned_zeroed(layout.size(), layout.align())
+        process::allocate_aligned_zeroed(layout.size(), layout.align())
     }
 
     #[inline]
     unsafe fn dealloc(&self, pointer: *mut u8, _: Layout) {
         // SAFETY: the caller gives the block up.
-        unsafe { heap::free(pointer) }
+        unsafe { process::free(pointer) }
     }
 
     #[inline]
     unsafe fn realloc(&self, pointer: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         // SAFETY: the caller gives the old block up. Both blocks hold the bytes that are copied.
         unsafe {
-            if layout.align() <= heap::MIN_ALIGN {
-                return heap::resize(pointer, size);
+            if layout.align() <= process::MIN_ALIGN {
+                return process::resize(pointer, size);
             }
             // `resize` would lose the alignment if it moved the block.
-            if (layout.size()..=heap::usable_size(pointer)).contains(&size) {
+            if (layout.size()..=process::usable_size(pointer)).contains(&size) {
                 return pointer;
             }
-            let new = heap::allocate_aligned(size, layout.align());
+            let new = process::allocate_aligned(size, layout.align());
             if !new.is_null() {
                 new.copy_from_nonoverlapping(pointer, layout.size().min(size));
-                heap::free(pointer);
+                process::free(pointer);
             }
             new
         }

@@ -3,6 +3,7 @@
 use std::ffi::c_int;
 
 use crate::host::first_stderr;
+use crate::process::heap;
 use crate::report::{self, Census};
 
 /// glibc's `struct mallinfo` and `struct mallinfo2`, which other C libraries do not declare.
@@ -25,7 +26,7 @@ type Wide = Figures<usize>;
 
 #[unsafe(no_mangle)]
 pub extern "C" fn mallinfo2() -> Wide {
-    let census = Census::take();
+    let census = Census::take(heap());
     let totals = census.totals;
     Wide {
         arena: census.arena_bytes(),
@@ -66,7 +67,7 @@ pub extern "C" fn __libc_mallinfo() -> Narrow {
 
 #[unsafe(no_mangle)]
 pub extern "C" fn malloc_stats() {
-    if let Ok(table) = report::table_now() {
+    if let Ok(table) = report::table_now(heap()) {
         first_stderr::write_to_current(&table);
     }
 }
@@ -80,7 +81,7 @@ pub unsafe extern "C" fn malloc_info(options: c_int, stream: *mut libc::FILE) ->
     if options != 0 || stream.is_null() {
         return libc::EINVAL;
     }
-    match report::xml_now() {
+    match report::xml_now(heap()) {
         // SAFETY: the stream is open. It may allocate, and no lock of ours is held.
         Ok(xml) if unsafe { libc::fwrite(xml.as_ptr().cast(), xml.len(), 1, stream) } == 1 => 0,
         Ok(_) => -1,

@@ -4,8 +4,9 @@ use std::ffi::{CStr, c_char, c_int, c_void};
 use std::ptr;
 
 use crate::config;
-use crate::os::process;
+use crate::os::process::set_errno;
 use crate::os::syscall::Errno;
+use crate::process::{self, heap};
 use crate::report::{self, SizeStatistics, Statistics};
 
 /// The strategy of the process heap: "bucket", "buddy", "slab" or "pool".
@@ -20,7 +21,7 @@ pub extern "C" fn polymalloc_version() -> *const c_char {
     concat!(env!("CARGO_PKG_VERSION"), "\0").as_ptr().cast()
 }
 
-/// Fills in `stats`. This walks the heap, and other threads wait meanwhile if they need more memory.
+/// Fills in `stats`. This walks the heap, and other threads run on meanwhile.
 ///
 /// Pass `sizeof *stats` as `size`, and later versions can add fields without breaking your program. Returns
 /// the number of bytes that this version knows and filled in. Any more are zeroed.
@@ -30,7 +31,7 @@ pub extern "C" fn polymalloc_version() -> *const c_char {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn polymalloc_get_stats(stats: *mut Statistics, size: usize) -> usize {
     // SAFETY: the caller has that room.
-    if stats.is_null() { 0 } else { unsafe { copy_out(&report::statistics(), stats.cast(), size) } }
+    if stats.is_null() { 0 } else { unsafe { copy_out(&report::statistics(heap()), stats.cast(), size) } }
 }
 
 /// Fills in up to `count` of `rows`, one for each block size that the heap has. Pass `sizeof *rows` as
@@ -46,7 +47,7 @@ pub unsafe extern "C" fn polymalloc_get_size_stats(
     row_size: usize,
 ) -> usize {
     let (_, sizes) =
-        report::census_by_size().inspect_err(|error| process::set_errno(error.0)).unwrap_or_default();
+        report::census_by_size(heap()).inspect_err(|error| set_errno(error.0)).unwrap_or_default();
     for (index, row) in sizes.iter().take(if rows.is_null() { 0 } else { count }).enumerate() {
         // SAFETY: this is one of the caller's `count` rows.
         unsafe { copy_out(row, rows.byte_add(index * row_size).cast(), row_size) };
@@ -62,7 +63,7 @@ pub unsafe extern "C" fn polymalloc_get_size_stats(
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn polymalloc_write_report(path: *const c_char) -> c_int {
     // SAFETY: the caller's promise is the same.
-    unsafe { write_to(path, report::write_report_to) }
+    unsafe { write_to(path, process::write_report) }
 }
 
 /// Writes a heap profile for pprof, in the same way. Fails with `ENOTSUP` unless the program was started
@@ -73,7 +74,7 @@ pub unsafe extern "C" fn polymalloc_write_report(path: *const c_char) -> c_int {
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn polymalloc_write_profile(path: *const c_char) -> c_int {
     // SAFETY: the caller's promise is the same.
-    unsafe { write_to(path, report::write_profile_to) }
+    unsafe { write_to(path, process::write_profile) }
 }
 
 /// Copies as much of `value` as fits, zeroes the rest of the room, and returns the length copied.
@@ -96,5 +97,5 @@ unsafe fn write_to(path: *const c_char, write: fn(&[u8]) -> Result<(), Errno>) -
     // SAFETY: it is a C string.
     let path = (!path.is_null()).then(|| unsafe { CStr::from_ptr(path) }.to_bytes());
     let outcome = path.ok_or(Errno(libc::EINVAL)).and_then(write);
-    outcome.inspect_err(|error| process::set_errno(error.0)).map_or(-1, |()| 0)
+    outcome.inspect_err(|error| set_errno(error.0)).map_or(-1, |()| 0)
 }

@@ -1,126 +1,77 @@
-//! How much idle memory to keep. All amounts are bytes.
+//! How much idle memory to keep. The arena has a budget, and so has each shard. All amounts are bytes.
 //!
-//! Giving memory back costs little, but faulting it in again costs a great deal. So the arena keeps a
-//! small allowance, and raises it only for a program that has shown that it cycles: one that wants
-//! memory again within a second of its being given back.
+//! Giving memory back costs little, but faulting it in again costs a great deal. So the allowance is small,
+//! and rises only for a program that *cycles*: one that wants memory again just after it went back.
 
-const MIB: usize = 1 << 20;
-/// What may always stay: enough to hold one whole huge page wherever it starts.
-const FLOOR: usize = 3 * MIB;
-/// The most that cycling can earn, unless a quarter of the memory in use is more. A longer run of frees
-/// is taken for the end of a burst, and forfeits it all.
-const MOST_EARNED: usize = 256 * MIB;
-/// How soon "again" is, and how long idle memory may go unneeded.
-const PERIOD_MS: u64 = 1000;
-
-/// The clock is a system call, so it is read once for this much that is wanted again.
-const BETWEEN_CLOCKS: usize = MIB / 4;
+use crate::tuning::MOST_EARNED;
 
 pub struct Budget {
     earned: usize,
-    /// What was given back lately and has not been wanted since.
-    given_back: usize,
-    given_back_at: u64,
-    /// What may still be wanted again before the clock is read.
-    until_clock: usize,
-    /// What has been freed with hardly any claims in between.
+    /// What went back in this period and has not been wanted since, and the same for the period before.
+    given_back: [usize; 2],
+    /// What has been freed with hardly anything taken in between.
     streak: usize,
     /// What the kernel would not take back in this period.
     refused: usize,
-    period_start: u64,
-    peak_in_use: usize,
-    /// The least that was idle in this period: nobody needed it.
-    least_idle: usize,
 }
 
 impl Budget {
-    pub const NEW: Self = Self {
-        earned: 0,
-        given_back: 0,
-        given_back_at: 0,
-        until_clock: 0,
-        streak: 0,
-        refused: 0,
-        period_start: 0,
-        peak_in_use: 0,
-        least_idle: 0,
-    };
+    pub const NEW: Self = Self { earned: 0, given_back: [0; 2], streak: 0, refused: 0 };
 
     #[inline]
-    pub fn allowance(&self) -> usize {
-        FLOOR.max(self.peak_in_use / 24) + self.earned + self.refused
+    pub fn earned(&self) -> usize {
+        self.earned
     }
 
-    /// Whether time alone could lower the allowance.
     #[inline]
-    pub fn can_decay(&self, idle: usize) -> bool {
-        idle > FLOOR
+    pub fn streak(&self) -> usize {
+        self.streak
     }
 
-    /// Whether memory has gone back lately that has not been wanted since.
+    /// The floor rises through a long run of frees, so that memory goes back in few, large pieces.
     #[inline]
-    pub fn has_given_back(&self) -> bool {
-        self.given_back > 0
+    pub fn allowance(&self, floor: usize) -> usize {
+        floor.max(self.streak / 64) + self.earned + self.refused
     }
 
-    /// Notes a claim of `len` bytes, of which `fresh` must be faulted in.
+    /// Notes that `len` bytes were put in use.
     #[inline]
-    pub fn claimed(
-        &mut self,
-        len: usize,
-        fresh: usize,
-        in_use: usize,
-        idle: usize,
-        now: impl FnOnce() -> u64,
-    ) {
+    pub fn taken(&mut self, len: usize) {
         self.streak = self.streak.saturating_sub(8 * len);
-        self.peak_in_use = self.peak_in_use.max(in_use);
-        self.least_idle = self.least_idle.min(idle);
-        if fresh > 0 && self.given_back > 0 {
-            if fresh >= self.until_clock {
-                self.look_at_clock(now());
-                self.until_clock = BETWEEN_CLOCKS;
-            } else {
-                self.until_clock -= fresh;
-            }
-            let regretted = fresh.min(self.given_back);
-            self.given_back -= regretted;
-            self.earned = (self.earned + 2 * regretted).min(MOST_EARNED.max(in_use / 4));
+    }
+
+    /// Notes that `len` bytes were wanted and were not at hand.
+    #[inline]
+    pub fn missed(&mut self, mut len: usize, in_use: usize) {
+        for given_back in &mut self.given_back {
+            let regretted = len.min(*given_back);
+            (len, *given_back) = (len - regretted, *given_back - regretted);
+            self.earned = (self.earned + 2 * regretted).min(self.earned.max(MOST_EARNED + in_use));
         }
     }
 
+    /// A run of frees that is longer than could be earned is the end of a burst, and forfeits it all.
     #[inline]
-    pub fn released(&mut self, len: usize) {
+    pub fn freed(&mut self, len: usize, in_use: usize) {
         self.streak += len;
-        if self.streak > MOST_EARNED {
+        if self.streak > MOST_EARNED + in_use {
             self.earned = 0;
         }
     }
 
     /// Notes that `len` bytes went back, and that the kernel refused to take `refused` more.
-    pub fn purged(&mut self, len: usize, refused: usize, now: u64) {
-        self.look_at_clock(now);
-        (self.given_back, self.until_clock) = (self.given_back + len, 0);
+    pub fn gave_back(&mut self, len: usize, refused: usize) {
+        self.given_back[0] += len;
         self.refused += refused;
     }
 
-    /// Forgets what was given back, if a period has passed since the clock was last read.
-    fn look_at_clock(&mut self, now: u64) {
-        if now - std::mem::replace(&mut self.given_back_at, now) > PERIOD_MS {
-            self.given_back = 0;
-        }
+    /// Notes that `len` bytes went back because nobody needed them.
+    pub fn outlived(&mut self, len: usize) {
+        self.earned = self.earned.saturating_sub(len);
     }
 
-    /// Ends the period if it has lasted `period_ms`, and returns how much went unneeded throughout.
-    pub fn close_period(&mut self, period_ms: Option<u64>, in_use: usize, idle: usize, now: u64) -> usize {
-        if now - self.period_start < period_ms.unwrap_or(PERIOD_MS) {
-            return 0;
-        }
-        let unneeded = self.least_idle.min(idle);
-        self.earned = self.earned.saturating_sub(unneeded);
-        (self.period_start, self.peak_in_use, self.least_idle) = (now, in_use, idle - unneeded);
-        self.refused = 0;
-        unneeded
+    pub fn end_period(&mut self) {
+        (self.given_back, self.refused) = ([0, self.given_back[0]], 0);
     }
 }
 
@@ -128,46 +79,26 @@ impl Budget {
 mod tests {
     use super::*;
 
-    /// A budget that gave back 100 MiB at time 5,000 and was asked for them again at `time`.
-    fn asked_again_at(time: u64) -> Budget {
+    const MIB: usize = 1 << 20;
+
+    /// A budget that gave back 100 MiB, and was asked for them again some periods later.
+    fn asked_again_after(periods: usize) -> Budget {
         let mut budget = Budget::NEW;
-        budget.purged(100 * MIB, 0, 5000);
-        budget.claimed(100 * MIB, 100 * MIB, 100 * MIB, 0, || time);
+        budget.gave_back(100 * MIB, 0);
+        (0..periods).for_each(|_| budget.end_period());
+        budget.missed(100 * MIB, 0);
         budget
     }
 
     #[test]
     fn only_memory_wanted_again_soon_raises_the_allowance() {
-        assert!(asked_again_at(5500).allowance() >= 100 * MIB);
-        assert!(asked_again_at(6500).allowance() < 10 * MIB);
-    }
-
-    #[test]
-    fn small_claims_read_the_clock_first_and_then_seldom() {
-        let (mut budget, mut reads) = (Budget::NEW, vec![]);
-        budget.purged(100 * MIB, 0, 5000);
-        for claim in 0..40 {
-            budget.claimed(MIB / 64, MIB / 64, 0, 0, || {
-                reads.push(claim);
-                5001
-            });
-        }
-        assert_eq!(reads, [0, 16, 32]);
+        assert_eq!([0, 1, 2].map(|periods| asked_again_after(periods).allowance(MIB) / MIB), [201, 201, 1]);
     }
 
     #[test]
     fn a_long_run_of_frees_forfeits_what_was_earned() {
-        let mut budget = asked_again_at(5500);
-        budget.released(MOST_EARNED + 1);
-        assert!(budget.allowance() < 10 * MIB);
-    }
-
-    #[test]
-    fn memory_that_lay_idle_for_a_whole_period_is_unneeded() {
-        let mut budget = asked_again_at(5500);
-        assert_eq!(budget.close_period(None, 0, 100 * MIB, 6000), 0);
-        budget.claimed(30 * MIB, 0, 30 * MIB, 70 * MIB, || 6100);
-        assert_eq!(budget.close_period(None, 0, 100 * MIB, 6900), 0);
-        assert_eq!(budget.close_period(None, 0, 100 * MIB, 7000), 70 * MIB);
+        let mut budget = asked_again_after(0);
+        budget.freed(MOST_EARNED + 1, 0);
+        assert!(budget.allowance(MIB) < 10 * MIB);
     }
 }

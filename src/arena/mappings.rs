@@ -1,234 +1,130 @@
-//! Blocks that have a mapping of their own: the very large, and large `calloc`s.
+//! The list of blocks that have a mapping of their own.
 //!
-//! They are listed in a hash table. `fork` does not wait for this table's lock, so every change to it
-//! takes effect with one store, and the child finds it whole whenever the copy was taken.
+//! It is a series of hash tables that takes no lock. A block goes into the first table that has room near
+//! its hash. Each change takes effect with one store, so a child of `fork` finds the list whole.
 
-use super::quota::Quota;
-use crate::os::memory::{self, HUGE_PAGE, PAGE};
-use crate::os::{Lock, hash, process};
+use crate::os::hash;
+use crate::os::segments::{LEVELS, Segments, Zeroable};
 use std::ops::Range;
 use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
-/// How the program is expected to use a mapping.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Usage {
-    /// From end to end, so that huge pages pay.
-    Dense,
-    /// Here and there: only the pages that are written should become resident.
-    Sparse,
-}
+/// How many slots of each table a block may take.
+const NEAR: usize = 8;
+/// The length in a slot that is being filled or changed.
+pub const RESERVED: usize = 1;
 
 /// A slot keeps its address when the block is freed, so that a second free can be named as one.
-struct Slot {
+#[repr(C)]
+pub struct Slot {
     address: AtomicUsize,
     /// Zero once freed.
     len: AtomicUsize,
 }
 
+// SAFETY: two integers.
+unsafe impl Zeroable for Slot {}
+
+impl Slot {
+    /// The length is read first: it is stored last, so the address is then that block's or a later one's.
+    fn read(&self) -> (usize, usize) {
+        let len = self.len.load(Acquire);
+        (self.address.load(Acquire), len)
+    }
+}
+
+#[repr(C)]
 pub struct Mappings {
-    lock: Lock<()>,
-    /// The id of the process while it forks, or zero.
-    forking: AtomicUsize,
-    /// The address of the slots, with the logarithm of their number in its low bits; or zero.
-    table: AtomicUsize,
-    /// At least as many as have an address.
-    occupied: AtomicUsize,
-    live: AtomicUsize,
+    pub(crate) slots: Segments<Slot>,
+    count: AtomicUsize,
+    /// 1 once a block has had to lie far from its hash.
+    misplaced: AtomicUsize,
+}
+
+fn near(table: &[Slot], address: usize) -> impl Iterator<Item = &Slot> {
+    let first = hash::mix(address >> 12) >> 32;
+    (first..first + NEAR).map(|index| &table[index & (table.len() - 1)])
 }
 
 impl Mappings {
     pub(super) const fn new() -> Self {
-        Self {
-            lock: Lock::new(()),
-            forking: AtomicUsize::new(0),
-            table: AtomicUsize::new(0),
-            occupied: AtomicUsize::new(0),
-            live: AtomicUsize::new(0),
-        }
+        Self { slots: Segments::new(), count: AtomicUsize::new(0), misplaced: AtomicUsize::new(0) }
     }
 
     pub fn count(&self) -> usize {
-        self.live.load(Relaxed)
+        self.count.load(Relaxed)
     }
 
-    /// Maps at least `size` zeroed bytes.
-    pub(super) fn allocate(
-        &self,
-        quota: &Quota,
-        size: usize,
-        align: usize,
-        usage: Usage,
-    ) -> Option<Range<usize>> {
-        let len = round(size, usage)?;
-        let align = if usage == Usage::Dense { align.max(HUGE_PAGE) } else { align };
-        let _guard = self.lock();
-        self.make_room()?;
-        let address = quota.take(len, || memory::map_aligned(len, align))?;
-        memory::advise_huge(address, len, usage == Usage::Dense);
-        self.record(address, len);
-        Some(address..address + len)
+    fn slots_for(&self, address: usize) -> impl Iterator<Item = &Slot> {
+        let everywhere = self.slots.segments().take(LEVELS * self.misplaced.load(Acquire)).flatten();
+        self.slots.segments().flat_map(move |table| near(table, address)).chain(everywhere)
     }
 
-    /// Frees the block at `address`, and returns its length; or `None` if there is none.
+    /// Lists a block. Fails if there is no memory for that.
+    #[must_use]
+    pub fn insert(&self, block: Range<usize>) -> Option<()> {
+        let reserve = |slot: &&Slot| {
+            slot.len.load(Relaxed) == 0 && slot.len.compare_exchange(0, RESERVED, AcqRel, Relaxed).is_ok()
+        };
+        let slot = (0..LEVELS)
+            .map_while(|level| self.slots.grow(level))
+            .find_map(|table| near(table, block.start).find(reserve))?;
+        slot.address.store(block.start, Release);
+        slot.len.store(block.len(), Release);
+        self.count.fetch_add(1, Relaxed);
+        Some(())
+    }
+
+    /// Takes the block at `address` off the list, and returns its length. Of two threads, one gets it.
+    pub fn remove(&self, address: usize) -> Option<usize> {
+        self.exchange(address, 0).map(|(_, len)| len).inspect(|_| _ = self.count.fetch_sub(1, Relaxed))
+    }
+
+    fn exchange(&self, address: usize, new_len: usize) -> Option<(&Slot, usize)> {
+        self.slots_for(address).find_map(|slot| {
+            let (_, len) = Some(slot.read()).filter(|&(start, len)| start == address && len > RESERVED)?;
+            slot.len.compare_exchange(len, new_len, AcqRel, Relaxed).ok().map(|len| (slot, len))
+        })
+    }
+
+    /// Lets `change` move or resize the block at `address`, given its length. The block is off the list
+    /// meanwhile, since another may get its address.
     ///
-    /// # Safety
-    /// Nobody uses the block again.
-    pub(super) unsafe fn free(&self, quota: &Quota, address: usize) -> Option<usize> {
-        let guard = self.lock();
-        let len = self.forget(address)?;
-        drop(guard);
-        // SAFETY: the table said that this is one whole block of ours.
-        unsafe {
-            if !memory::unmap(address, len) {
-                memory::discard(address..address + len);
-            }
-        }
-        quota.give(len);
-        Some(len)
-    }
-
-    /// Resizes the block at `address` by moving its pages, not its bytes. On failure it is as it was.
-    ///
-    /// # Safety
-    /// On success the block is used only through the address returned.
-    pub(super) unsafe fn resize(
+    /// A block that has moved must not fail to be listed. If it finds no slot near its new address, it keeps
+    /// the old one, and from then on a search that finds nothing near looks everywhere.
+    pub fn change(
         &self,
-        quota: &Quota,
         address: usize,
-        size: usize,
-        usage: Usage,
-    ) -> Option<usize> {
-        let new_len = round(size, usage)?;
-        let _guard = self.lock();
-        self.make_room()?;
-        let len = self.forget(address)?;
-        // SAFETY: the table said that this is one whole block of ours.
-        let remap = || unsafe { memory::remap(address, len, new_len) };
-        let moved = quota.take(new_len.saturating_sub(len), remap);
-        match moved {
-            Some(moved) => {
-                quota.give(len.saturating_sub(new_len));
-                self.record(moved, new_len);
+        change: impl FnOnce(usize) -> Option<Range<usize>>,
+    ) -> Option<Range<usize>> {
+        let (slot, len) = self.exchange(address, RESERVED)?;
+        let changed = change(len);
+        let block = changed.clone().unwrap_or(address..address + len);
+        if block.start != address {
+            if self.insert(block.clone()).is_some() {
+                slot.len.store(0, Release);
+                self.count.fetch_sub(1, Relaxed);
+                return changed;
             }
-            None => self.record(address, len),
+            self.misplaced.store(1, Release);
+            slot.address.store(block.start, Release);
         }
-        moved
+        slot.len.store(block.len(), Release);
+        changed
     }
 
     /// The length of the block at `address`: zero if it was freed lately, `None` if there is no trace of it.
     pub fn len_of(&self, address: usize) -> Option<usize> {
-        let _guard = self.lock();
-        let slot = find(self.slots(), address)?;
-        (address != 0 && slot.address.load(Relaxed) == address).then(|| slot.len.load(Relaxed))
+        let traces =
+            self.slots_for(address).map(Slot::read).filter(|&(start, _)| start == address && start != 0);
+        traces.map(|(_, len)| if len > RESERVED { len } else { 0 }).max()
     }
 
-    /// Visits every block, in no order. `visit` must not allocate.
-    pub fn for_each(&self, visit: impl FnMut(Range<usize>)) {
-        let _guard = self.lock();
-        blocks(self.slots()).for_each(visit);
+    /// Every block, in no order.
+    pub fn blocks(&self) -> impl Iterator<Item = Range<usize>> {
+        let slots = self.slots.segments().flatten().map(Slot::read);
+        slots.filter(|&(_, len)| len > RESERVED).map(|(start, len)| start..start + len)
     }
-
-    pub fn before_fork(&self) {
-        self.forking.store(process::id(), Release);
-    }
-
-    pub fn after_fork_in_parent(&self) {
-        self.forking.store(0, Release);
-    }
-
-    /// # Safety
-    /// The caller is the only thread of a new child.
-    pub unsafe fn after_fork_in_child(&self) {
-        if self.forking.swap(0, Relaxed) != 0 && self.lock.is_locked() {
-            // SAFETY: the holder did not come along, and left the table whole.
-            unsafe { self.lock.force_unlock() };
-        }
-    }
-
-    fn lock(&self) -> impl Drop {
-        let parent = self.forking.load(Relaxed);
-        if parent != 0 && parent != process::id() {
-            // SAFETY: this is a new child, in a handler that runs before ours.
-            unsafe { self.after_fork_in_child() };
-        }
-        self.lock.lock()
-    }
-
-    fn slots(&self) -> &[Slot] {
-        match self.table.load(Relaxed) {
-            0 => &[],
-            // SAFETY: `make_room` mapped that many, and the lock, which every caller holds, keeps them.
-            table => unsafe { std::slice::from_raw_parts((table & !63) as *const Slot, 1 << (table & 63)) },
-        }
-    }
-
-    fn record(&self, address: usize, len: usize) {
-        self.live.fetch_add(1, Relaxed);
-        if let Some(slot) = find(self.slots(), address) {
-            self.occupied.fetch_add(usize::from(slot.address.load(Relaxed) == 0), Relaxed);
-            slot.address.store(address, Release);
-            slot.len.store(len, Release);
-        }
-    }
-
-    fn forget(&self, address: usize) -> Option<usize> {
-        let len = find(self.slots(), address)?.len.swap(0, Release);
-        self.live.fetch_sub(usize::from(len != 0), Relaxed);
-        (len != 0).then_some(len)
-    }
-
-    /// Makes sure that the table is at most half full, by moving the live blocks to a new one.
-    fn make_room(&self) -> Option<()> {
-        let old = self.slots();
-        if 2 * self.occupied.load(Relaxed) < old.len() {
-            return Some(());
-        }
-        let count = (4 * self.count()).next_power_of_two().max(PAGE / size_of::<Slot>());
-        let address = memory::map(count * size_of::<Slot>())?;
-        // SAFETY: we have just mapped that many, and zero is an empty slot.
-        let new = unsafe { std::slice::from_raw_parts(address as *const Slot, count) };
-        for block in blocks(old) {
-            let slot = find(new, block.start)?;
-            slot.address.store(block.start, Relaxed);
-            slot.len.store(block.len(), Relaxed);
-        }
-        self.table.store(address | count.ilog2() as usize, Release);
-        self.occupied.store(self.count(), Release);
-        // SAFETY: nothing points to the old table now.
-        unsafe { memory::unmap(old.as_ptr() as usize, size_of_val(old)) };
-        Some(())
-    }
-}
-
-impl Drop for Mappings {
-    fn drop(&mut self) {
-        let slots = self.slots();
-        for block in blocks(slots) {
-            // SAFETY: blocks end with their arena.
-            unsafe { memory::unmap(block.start, block.len()) };
-        }
-        // SAFETY: the table is ours.
-        unsafe { memory::unmap(slots.as_ptr() as usize, size_of_val(slots)) };
-    }
-}
-
-fn round(size: usize, usage: Usage) -> Option<usize> {
-    let unit = if usage == Usage::Dense { HUGE_PAGE } else { PAGE };
-    size.max(1).checked_next_multiple_of(unit).filter(|&len| len <= isize::MAX as usize)
-}
-
-/// The slot that has `address`, or the empty one where it belongs.
-fn find(slots: &[Slot], address: usize) -> Option<&Slot> {
-    let first = hash::mix(address / PAGE) >> 32;
-    (first..first + slots.len())
-        .map(|index| &slots[index & (slots.len() - 1)])
-        .find(|slot| [0, address].contains(&slot.address.load(Relaxed)))
-}
-
-fn blocks(slots: &[Slot]) -> impl Iterator<Item = Range<usize>> {
-    let block = |slot: &Slot| slot.address.load(Relaxed)..slot.address.load(Relaxed) + slot.len.load(Relaxed);
-    slots.iter().map(block).filter(|block| !block.is_empty())
 }
 
 #[cfg(test)]
@@ -237,37 +133,28 @@ mod tests {
 
     #[test]
     fn lists_exactly_the_live_blocks_through_growth_and_moves() {
-        let mut rng = fastrand::Rng::with_seed(1);
-        let (mappings, quota) = (Mappings::new(), Quota::new());
+        let (mappings, mut rng) = (Mappings::new(), fastrand::Rng::with_seed(1));
         let mut live: Vec<Range<usize>> = Vec::new();
-        for _ in 0..3000 {
-            let len = rng.usize(1..9) * PAGE;
+        for step in 1..6000 {
+            let new = step << 20..(step << 20) + rng.usize(1..9) * 4096;
             if live.is_empty() || rng.bool() {
-                live.push(mappings.allocate(&quota, len, 4 * PAGE, Usage::Sparse).unwrap());
-                assert_eq!(live[live.len() - 1].start % (4 * PAGE), 0);
+                mappings.insert(new.clone()).unwrap();
+                live.push(new);
                 continue;
             }
             let block = live.swap_remove(rng.usize(..live.len()));
+            assert_eq!(mappings.change(block.start, |_| None), None);
             assert_eq!(mappings.len_of(block.start), Some(block.len()));
-            // SAFETY: the test never touches the blocks.
-            unsafe {
-                if rng.bool() {
-                    assert_eq!(mappings.free(&quota, block.start), Some(block.len()));
-                    assert_eq!(
-                        (mappings.len_of(block.start), mappings.free(&quota, block.start)),
-                        (Some(0), None)
-                    );
-                } else {
-                    let start = mappings.resize(&quota, block.start, len, Usage::Sparse).unwrap();
-                    live.push(start..start + len);
-                }
+            if rng.bool() {
+                assert_eq!(mappings.remove(block.start), Some(block.len()));
+                assert_eq!((mappings.len_of(block.start), mappings.remove(block.start)), (Some(0), None));
+            } else {
+                live.extend(mappings.change(block.start, |_| Some(new)));
             }
         }
-        let mut listed = Vec::new();
-        mappings.for_each(|block| listed.push(block));
+        let mut listed = Vec::from_iter(mappings.blocks());
         listed.sort_by_key(|block| block.start);
         live.sort_by_key(|block| block.start);
-        assert_eq!(listed, live);
-        assert_eq!(quota.used(), live.iter().map(Range::len).sum());
+        assert_eq!((listed, mappings.count()), (live.clone(), live.len()));
     }
 }

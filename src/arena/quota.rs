@@ -1,22 +1,19 @@
-//! The count of bytes taken for use, from the arena and as mappings, and the limit on it.
+//! The count of bytes in use, in the arena and as mappings, and the limit on it.
+//!
+//! With no limit, and nobody following the peak, shards report in steps, and the count runs a little ahead.
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+#[repr(C, align(64))]
 pub struct Quota {
-    /// Zero for none.
-    limit: AtomicUsize,
     used: AtomicUsize,
-    peak: AtomicUsize,
+    pub(crate) peak: AtomicUsize,
 }
 
 impl Quota {
     pub(super) const fn new() -> Self {
-        Self { limit: AtomicUsize::new(0), used: AtomicUsize::new(0), peak: AtomicUsize::new(0) }
-    }
-
-    pub(super) fn set_limit(&self, limit: Option<usize>) {
-        self.limit.store(limit.unwrap_or(0), Relaxed);
+        Self { used: AtomicUsize::new(0), peak: AtomicUsize::new(0) }
     }
 
     pub fn used(&self) -> usize {
@@ -27,26 +24,20 @@ impl Quota {
         self.peak.load(Relaxed)
     }
 
-    /// How many more bytes the limit allows.
-    pub fn room(&self) -> usize {
-        self.limit.load(Relaxed).wrapping_sub(1).saturating_add(1).saturating_sub(self.used())
-    }
-
-    /// Counts `len` more bytes if the limit allows them and `obtain` gets them.
+    /// Counts `len` more bytes if `limit` allows them and `obtain` gets them.
     #[inline]
-    pub(super) fn take<T>(&self, len: usize, obtain: impl FnOnce() -> Option<T>) -> Option<T> {
-        let limit = self.limit.load(Relaxed);
-        if limit != 0 {
+    pub fn take<T>(&self, len: usize, limit: Option<usize>, obtain: impl FnOnce() -> Option<T>) -> Option<T> {
+        if let Some(limit) = limit {
             let add = |used: usize| used.checked_add(len).filter(|&total| total <= limit);
             self.used.fetch_update(Relaxed, Relaxed, add).ok()?;
         }
         let obtained = obtain();
         // With no limit nothing is counted ahead, or a request that the kernel refuses would pass for a peak.
-        let used = match (obtained.is_some(), limit) {
-            (true, 0) => self.used.fetch_add(len, Relaxed) + len,
-            (true, _) => self.used(),
-            (false, 0) => 0,
-            (false, _) => self.used.fetch_sub(len, Relaxed) - len,
+        let used = match (obtained.is_some(), limit.is_some()) {
+            (true, false) => self.used.fetch_add(len, Relaxed) + len,
+            (true, true) => self.used(),
+            (false, false) => 0,
+            (false, true) => self.used.fetch_sub(len, Relaxed) - len,
         };
         if used > self.peak() {
             self.peak.fetch_max(used, Relaxed);
@@ -55,7 +46,7 @@ impl Quota {
     }
 
     #[inline]
-    pub(super) fn give(&self, len: usize) {
+    pub fn give(&self, len: usize) {
         self.used.fetch_sub(len, Relaxed);
     }
 }

@@ -1,212 +1,241 @@
-//! The arena's addresses: one range that grows upwards, with two tables that grow beside it.
+//! The arena's addresses: one range of chunks, and three tables that grow beside it.
 //!
 //! Nothing is reserved ahead, because `ulimit -v` and `mlockall` count reservations. The arena picks a
 //! window at random among addresses that the kernel leaves alone, and maps it piece by piece:
 //!
 //! ```text
-//! |          ← notes | page map →      | heap →                      |
-//!                                      base                          base + WINDOW
+//! |  ← chunk headers | page map →        ← span records | | chunks →                  |
+//!                    origin                               base                        base + window
 //! ```
 //!
-//! So an address becomes an index with a subtraction and a shift, and the heap is one mapping. The tables
-//! grow apart from one address, so that in a small process they share the kernel's page tables.
+//! So an address becomes an index with a subtraction and a shift. The tables grow apart from two points, so
+//! that in a small process they share the kernel's page tables.
 
-use crate::os::memory::{self, HUGE_PAGE, MapError, PAGE, QUIET_ADDRESSES};
-use crate::os::process;
-use std::ops::Range;
+use super::chunk::Chunk;
+use super::record::Record;
+use super::table::{Place, Table, map_step};
+use super::units::{CHUNK, PAGE, Run};
+use crate::os::memory::{self, MapError};
+use crate::os::{loads, process};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
-/// The most that one arena can span. It keeps the number of a 1 KiB granule within 32 bits.
+/// The most that an arena can span. It keeps the number of a 1 KiB granule within 31 bits.
 pub const WINDOW: usize = 1 << 41;
-/// The room for each table.
-const TABLE_ROOM: usize = WINDOW / 16;
-/// The alignment of the heap's first byte, and so the largest that an offset can vouch for.
+/// The alignment of the first chunk, and so the largest that an offset can vouch for.
 pub const BASE_ALIGN: usize = 32 << 20;
+/// The size of an entry of the page map.
+pub const ENTRY_BYTES: usize = 16;
+/// Unmapped addresses between the records and the first block, which an underflow must not cross.
+const GAP: usize = CHUNK / 2;
 
-/// What a strategy chooses about its arena.
-#[derive(Clone, Copy, Debug)]
+/// The shape of the tables, which the strategy chooses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
 pub struct Geometry {
-    /// Each table has an element for every `1 << granule_shift` bytes of heap.
-    pub granule_shift: u32,
-    /// The size of the strategy's own record of a granule.
-    pub note_bytes: usize,
-    /// Huge pages are asked for once the heap has grown by this much. Any sooner, and a small program
-    /// would pay for memory that it never touches.
-    pub huge_after: usize,
+    /// The page map has an entry for every `1 << granule_shift` bytes.
+    pub granule_shift: usize,
+    /// A chunk's header, and whatever the strategy keeps behind it.
+    pub header_bytes: usize,
+    /// The record of one span, and the records of one chunk.
+    pub record_bytes: usize,
+    pub chunk_record_bytes: usize,
 }
 
-/// An array beside the heap, mapped as far as the heap reaches.
-#[derive(Clone, Copy)]
-struct Table {
-    descends: bool,
-    element_bytes: usize,
-    /// The offset at which the next mapping starts.
-    mapped: usize,
-}
-
-impl Table {
-    const fn new(descends: bool) -> Self {
-        Self { descends, element_bytes: 0, mapped: 0 }
-    }
-
-    /// Where the bytes at `offsets` lie, for tables that start at `origin`.
-    fn addresses(&self, origin: usize, offsets: Range<usize>) -> Range<usize> {
-        if self.descends {
-            origin - offsets.end..origin - offsets.start
-        } else {
-            origin + offsets.start..origin + offsets.end
-        }
+impl Geometry {
+    /// For each table, its bytes for one chunk.
+    pub fn strides(self) -> [usize; 3] {
+        [self.header_bytes, (CHUNK >> self.granule_shift) * ENTRY_BYTES, self.chunk_record_bytes]
     }
 }
 
+/// Where everything lies, once the arena has been placed.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Addresses {
+    pub base: usize,
+    pub origin: usize,
+    pub geometry: Geometry,
+}
+
+impl Addresses {
+    #[inline]
+    pub fn header(&self, chunk: usize) -> usize {
+        self.origin - (chunk + 1) * self.geometry.header_bytes
+    }
+
+    #[inline]
+    pub fn entry(&self, offset: usize) -> usize {
+        self.origin + (offset >> self.geometry.granule_shift) * ENTRY_BYTES
+    }
+
+    /// The record of the span that is `run`. A span of a buddy tree is known by its node, largest nodes first,
+    /// so that the records of a chunk of long spans lie together.
+    #[inline]
+    pub fn record(&self, run: Run) -> usize {
+        let (chunk, offset) = (run.start / CHUNK, run.start % CHUNK);
+        let is_paged = self.geometry.granule_shift == PAGE.ilog2() as usize;
+        let index = if is_paged { offset / PAGE } else { (CHUNK + offset) >> ((run.len - 1).ilog2() + 1) };
+        self.base - GAP - (chunk + 1) * self.geometry.chunk_record_bytes + index * self.geometry.record_bytes
+    }
+
+    /// Starts to fetch the record that the block at `offset` needs, unless its span starts on an earlier page.
+    #[inline]
+    pub fn prefetch_record(&self, offset: usize, span_len: usize) {
+        let record = self.record(Run { start: offset, len: span_len });
+        loads::prefetch(record);
+        loads::prefetch(record + size_of::<Record>() + 8);
+    }
+
+    fn places(&self) -> [Place; 3] {
+        [(self.origin, true), (self.origin, false), (self.base - GAP, true)]
+            .map(|(origin, descends)| Place { origin, descends })
+    }
+}
+
+/// The first six words are an [`Addresses`].
+#[repr(C)]
 pub struct Space {
-    base: usize,
-    len: usize,
-    origin: usize,
-    granule_shift: u32,
-    tables: [Table; 2],
+    pub(super) base: AtomicUsize,
+    pub(super) origin: AtomicUsize,
+    pub(super) geometry: [AtomicUsize; 4],
+    /// The bytes of the arena that the tables describe. They have one more header than that.
+    pub(crate) len: AtomicUsize,
+    tables: [Table; 3],
+}
+
+/// The most that the arena can span on this system.
+pub fn window() -> usize {
+    WINDOW.min(1 << (memory::quiet_addresses().len() / 2).ilog2())
 }
 
 impl Space {
-    pub const UNPLACED: Self =
-        Self { base: 0, len: 0, origin: 0, granule_shift: 0, tables: [Table::new(false), Table::new(true)] };
-
-    pub fn configure(&mut self, geometry: Geometry, entry_bytes: usize) {
-        self.granule_shift = geometry.granule_shift;
-        self.tables[0].element_bytes = entry_bytes;
-        self.tables[1].element_bytes = geometry.note_bytes;
+    pub(super) const fn new() -> Self {
+        Self {
+            base: AtomicUsize::new(0),
+            origin: AtomicUsize::new(0),
+            geometry: [const { AtomicUsize::new(0) }; 4],
+            len: AtomicUsize::new(0),
+            tables: [const { Table::new() }; 3],
+        }
     }
 
+    pub(super) fn configure(&self, geometry: Geometry) {
+        let words = [
+            geometry.granule_shift,
+            geometry.header_bytes,
+            geometry.record_bytes,
+            geometry.chunk_record_bytes,
+        ];
+        self.geometry.iter().zip(words).for_each(|(field, word)| field.store(word, Relaxed));
+    }
+
+    #[inline]
+    pub fn addresses(&self) -> Addresses {
+        let [granule_shift, header_bytes, record_bytes, chunk_record_bytes] =
+            self.geometry.each_ref().map(|field| field.load(Relaxed));
+        let geometry = Geometry { granule_shift, header_bytes, record_bytes, chunk_record_bytes };
+        Addresses { base: self.base(), origin: self.origin.load(Relaxed), geometry }
+    }
+
+    #[inline(always)]
     pub fn base(&self) -> usize {
-        self.base
+        self.base.load(Relaxed)
     }
 
-    pub fn len(&self) -> usize {
-        self.len
+    /// How many chunks the tables describe.
+    #[inline]
+    pub fn chunks(&self) -> usize {
+        self.len.load(Acquire) / CHUNK
     }
 
-    /// The page map's first entry lies at this address, and the first note just below it.
-    pub fn origin(&self) -> usize {
-        self.origin
+    /// The header of a chunk that the tables describe, or of the one after those.
+    #[inline]
+    pub fn chunk(&self, chunk: usize) -> &Chunk {
+        debug_assert!(chunk <= self.chunks() && self.chunks() > 0);
+        // SAFETY: numbers of chunks come from runs that the arena lent, and zeros are a valid header.
+        unsafe { &*(self.addresses().header(chunk) as *const Chunk) }
     }
 
-    /// The bytes of the tables that describe `len` bytes of heap.
-    pub fn table_bytes(&self, len: usize) -> usize {
-        self.tables.iter().map(|table| (len >> self.granule_shift) * table.element_bytes).sum()
-    }
-
-    /// Maps more heap, with room for `len` bytes at a multiple of `align`, and returns the new offsets.
-    /// They follow the old ones unless something else was mapped in the way. `prepare` gets the new
-    /// length first, and may refuse.
-    pub fn grow(
-        &mut self,
-        len: usize,
-        align: usize,
-        mut prepare: impl FnMut(usize) -> Option<()>,
-    ) -> Option<Range<usize>> {
-        let mut start = self.len;
-        for attempt in 0..24 {
-            if self.len == 0 {
-                self.place(attempt);
+    /// Has the tables describe the first `chunks` chunks.
+    pub(super) fn cover(&self, chunks: usize) -> Option<()> {
+        if chunks > self.chunks() {
+            if self.base.load(Acquire) == 0 {
+                self.place()?;
             }
-            let end = (start.next_multiple_of(align) + len).next_multiple_of(HUGE_PAGE);
-            if end > WINDOW {
+            let addresses = self.addresses();
+            let lens = addresses.geometry.strides().map(|stride| (chunks + 1) * stride);
+            for ((table, place), len) in self.tables.iter().zip(addresses.places()).zip(lens) {
+                table.reach(place, len, map_step).ok()?;
+            }
+            self.len.fetch_max(chunks * CHUNK, AcqRel);
+        }
+        Some(())
+    }
+
+    /// Picks a window whose first page of headers is vacant. Of threads that race, the first has its way.
+    #[cold]
+    fn place(&self) -> Option<()> {
+        let (quiet, room) = (memory::quiet_addresses(), window() / 16);
+        let choices = (quiet.len() - window() - 3 * room) / BASE_ALIGN;
+        let mut attempts = 0..24;
+        while self.origin.load(Acquire) == 0 {
+            let choice = process::random(std::ptr::from_ref(self) as usize + attempts.next()?) % choices;
+            let origin = quiet.start + choice * BASE_ALIGN + room + CHUNK / 2;
+            let claim = |address, len| {
+                map_step(address, len)?;
+                if self.origin.compare_exchange(0, origin, AcqRel, Acquire).is_ok() {
+                    return Ok(());
+                }
+                // SAFETY: we have just mapped this.
+                unsafe { memory::unmap(address, len) };
+                Err(MapError::Occupied)
+            };
+            if self.tables[0].start(Place { origin, descends: true }, claim) == Err(MapError::Refused) {
                 return None;
             }
-            prepare(end)?;
-            match self.map_tables(end).and_then(|()| memory::map_at(self.base + start, end - start)) {
-                Ok(()) => {
-                    self.len = end;
-                    return Some(start..end);
-                }
-                Err(MapError::Refused) => return None,
-                Err(MapError::Occupied) if self.len == 0 => {}
-                Err(MapError::Occupied) => start += HUGE_PAGE << attempt,
-            }
         }
-        None
+        let _ =
+            self.base.compare_exchange(0, self.origin.load(Acquire) - CHUNK / 2 + 2 * room, AcqRel, Acquire);
+        Some(())
     }
 
-    /// Picks a window, giving up whatever an earlier try had mapped.
-    fn place(&mut self, attempt: usize) {
-        self.unmap_tables();
-        let choices = (QUIET_ADDRESSES.len() - WINDOW - 2 * TABLE_ROOM) / BASE_ALIGN;
-        let choice = process::random(std::ptr::from_ref(self) as usize + attempt) % choices;
-        let start = QUIET_ADDRESSES.start + choice * BASE_ALIGN;
-        self.origin = start + TABLE_ROOM + HUGE_PAGE / 2;
-        self.base = start + 2 * TABLE_ROOM;
+    /// The addresses of a run.
+    #[inline]
+    pub fn range(&self, run: Run) -> std::ops::Range<usize> {
+        self.base() + run.start..self.base() + run.end()
     }
 
-    fn map_tables(&mut self, end: usize) -> Result<(), MapError> {
-        for table in &mut self.tables {
-            let needed = (end >> self.granule_shift) * table.element_bytes;
-            if needed > table.mapped {
-                let step = (needed - table.mapped).next_multiple_of(16 * PAGE);
-                memory::map_at(table.addresses(self.origin, table.mapped..table.mapped + step).start, step)?;
-                table.mapped += step;
-            }
-        }
-        Ok(())
-    }
-
-    fn unmap_tables(&mut self) {
-        for table in &mut self.tables {
-            let mapped = std::mem::take(&mut table.mapped);
-            // SAFETY: we mapped it, and it describes no heap.
-            unsafe { memory::unmap(table.addresses(self.origin, 0..mapped).start, mapped) };
-        }
-    }
-
-    /// Gives back a stretch of heap and the whole pages of the tables that describe it. Returns
-    /// whether the stretch now reads as zero.
+    /// Gives back the whole pages of the page map and of the records that describe only `run`.
     ///
     /// # Safety
-    /// All of `offsets` is free, and stays so meanwhile.
-    pub unsafe fn discard(&self, offsets: Range<usize>) -> bool {
-        // SAFETY: free granules have blank entries in the page map, and nobody reads their notes.
+    /// The run is free, and stays so meanwhile.
+    pub unsafe fn discard_tables(&self, run: Run) {
+        let addresses = self.addresses();
+        let (first, end) = (run.start.div_ceil(CHUNK), run.end() / CHUNK);
+        // SAFETY: free memory has blank entries, and nobody reads the records of an empty chunk.
         unsafe {
-            for table in &self.tables {
-                let at = |offset: usize| (offset >> self.granule_shift) * table.element_bytes;
-                memory::discard(table.addresses(self.origin, at(offsets.start)..at(offsets.end)));
+            memory::discard(addresses.entry(run.start)..addresses.entry(run.end()));
+            if first < end {
+                let stride = addresses.geometry.chunk_record_bytes;
+                memory::discard(addresses.places()[2].addresses(first * stride..end * stride));
             }
-            memory::discard(self.base + offsets.start..self.base + offsets.end)
         }
     }
 }
 
 impl Drop for Space {
     fn drop(&mut self) {
-        self.unmap_tables();
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn discarding_blanks_only_the_records_of_that_stretch() {
-        const GRANULES: usize = 4096;
-        const SHIFT: u32 = 12;
-        let (mut space, mut rng) = (Space::UNPLACED, fastrand::Rng::with_seed(1));
-        space.configure(Geometry { granule_shift: SHIFT, note_bytes: 136, huge_after: 0 }, 16);
-        while space.len() < GRANULES << SHIFT {
-            space.grow(1, 1, |_| Some(())).unwrap();
+        if self.base() == 0 {
+            return;
         }
-        let records = |granule: usize| {
-            let (entry, note) = (space.origin() + granule * 16, space.origin() - (granule + 1) * 136);
-            // SAFETY: the tables are mapped for every granule, and the test uses one record at a time.
-            [(entry, 16), (note, 136)]
-                .map(|(at, len)| unsafe { std::slice::from_raw_parts_mut(at as *mut u8, len) })
-        };
-        for _ in 0..20 {
-            (0..GRANULES).flat_map(records).for_each(|record| record.fill(1));
-            let first = rng.usize(..GRANULES - 600);
-            let stretch = first..rng.usize(first + 600..=GRANULES);
-            // SAFETY: nothing uses the heap.
-            assert!(unsafe { space.discard(stretch.start << SHIFT..stretch.end << SHIFT) });
-            let mut others = (0..GRANULES).filter(|granule| !stretch.contains(granule)).flat_map(records);
-            assert!(others.all(|record| !record.contains(&0)));
-            assert!(records(first + 300).iter().all(|record| !record.contains(&1)));
+        for chunk in (0..self.chunks()).filter(|&chunk| self.chunk(chunk).mapped.load(Relaxed)) {
+            // SAFETY: we mapped it, and its blocks end with their arena.
+            unsafe { memory::unmap(self.base() + chunk * CHUNK, CHUNK) };
+        }
+        for (table, place) in self.tables.iter().zip(self.addresses().places()) {
+            // SAFETY: we mapped it, and it describes nothing now.
+            unsafe { memory::unmap(place.addresses(0..table.mapped()).start, table.mapped()) };
         }
     }
 }

@@ -1,133 +1,174 @@
 //! What a pointer from the program points to, and if that is no live block, what is wrong with it.
 
-use super::{ARENA, MIN_ALIGN, deferred, lifecycle, threads};
-use crate::arena::mark::Marker;
-use crate::arena::{Bin, MAX_RUN, PageState, Tenant};
+use super::cache::{Cache, StackId};
+use super::large::large_at;
+use super::local::Local;
+use super::request::{Found, Kind};
+use super::state::Heap;
+use crate::arena::{Block, CHUNK, Entry, PAGE, Tag};
 use crate::fault::{Call, Fault};
-use crate::strategy::HOMES;
+use crate::os::{futex, memory};
+use crate::strategy::{MAX_SPAN, MIN_ALIGN};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    Small(Bin),
-    Large,
-    Mapped,
-}
+impl Heap {
+    /// The page map's entry, if `address` is the start of a small block that is not marked as free. This finds
+    /// nothing while the fast path is closed.
+    ///
+    /// # Safety
+    /// If `pointer` is into this heap, it may be used to read there.
+    #[inline(always)]
+    pub unsafe fn live_small(&self, pointer: *mut u8) -> Option<(Block, &Entry)> {
+        let entry =
+            self.map().fast_entry(pointer.addr()).filter(|entry| entry.starts_block(pointer.addr()))?;
+        // SAFETY: the page map says that a block starts there.
+        unsafe {
+            Some((Block::from_ptr(pointer), entry)).filter(|&(block, _)| !self.map().marker().is_on(block))
+        }
+    }
 
-#[derive(Clone, Copy, Debug)]
-pub struct Block {
-    pub start: usize,
-    pub len: usize,
-    pub kind: Kind,
-}
-
-impl Block {
-    pub fn end(&self) -> usize {
-        self.start + self.len
+    /// The live block that starts at `address`. If there is none, stops the program.
+    #[inline]
+    pub fn live_block(&self, local: &Local, address: usize, call: Call) -> Found {
+        match self.starting_at(local, address) {
+            Some(found) if self.is_marked(&found) && self.is_free(local, &found) => {
+                Fault::Freed.stop(call, address, Some(found.len))
+            }
+            Some(found) => found,
+            None => self.diagnose(local, address, call),
+        }
     }
 
     /// Whether this is a small block with the mark of a free one.
     #[inline]
-    pub fn is_marked(&self) -> bool {
+    pub fn is_marked(&self, found: &Found) -> bool {
         // SAFETY: the page map has named the block.
-        matches!(self.kind, Kind::Small(_)) && unsafe { Marker::get().is_on(self.start) }
+        matches!(found.kind, Kind::Small { .. }) && unsafe { self.map().marker().is_on(found.block) }
     }
-}
 
-/// The live block that starts at `address`. If there is none, stops the program.
-#[inline]
-pub fn live_block(address: usize, call: Call) -> Block {
-    match starting_at(address) {
-        Some(block) if block.is_marked() && is_free(block) => {
-            Fault::Freed.stop(call, address, Some(block.len))
-        }
-        Some(block) => block,
-        None => diagnose(address, call),
-    }
-}
-
-/// The block, live or marked, that starts at `address`.
-#[inline]
-pub fn starting_at(address: usize) -> Option<Block> {
-    match ARENA.map().tenant(address) {
-        Some(Tenant::Span { bin, block_size, .. }) => (ARENA
-            .map()
-            .entry(address)?
-            .starts_small_block(address))
-        .then_some(Block { start: address, len: block_size, kind: Kind::Small(bin) }),
-        Some(Tenant::Large { start, len }) => {
-            (start == address).then_some(Block { start, len, kind: Kind::Large })
-        }
-        None => {
-            let len = ARENA.mappings().len_of(address).filter(|&len| len > 0)?;
-            Some(Block { start: address, len, kind: Kind::Mapped })
-        }
-    }
-}
-
-/// The block, live or marked, in which `address` lies. This searches.
-#[cold]
-pub fn around(address: usize) -> Option<Block> {
-    let granules =
-        (address.saturating_sub(MAX_RUN)..=address).rev().step_by(1 << ARENA.map().granule_shift());
-    // Entries on the way may be half written, so each is trusted only if it leads to a block that fits.
-    let mut found = granules.take_while(|&at| ARENA.map().entry(at).is_some()).find_map(|at| {
-        let start = match ARENA.map().tenant(at)? {
-            Tenant::Span { start, block_size, .. } => address - (address - start).checked_rem(block_size)?,
-            Tenant::Large { start, .. } => start,
+    /// The block, live or marked, that starts at `address`.
+    #[inline]
+    pub fn starting_at(&self, local: &Local, address: usize) -> Option<Found> {
+        let space = self.shards.arena.space();
+        // A large block is looked for first, so that the page map's untouched pages stay so.
+        let (len, kind) = if let Some(run) = large_at(space, address.wrapping_sub(space.base())) {
+            (run.len, Kind::Large)
+        } else if let Some(entry) = self.map().entry(address).filter(|entry| entry.tag().0 != 0) {
+            let (tag, hidden) = (entry.tag(), !entry.starts_block(address));
+            if hidden && self.span_holds(local, tag, address) != Some(false) {
+                return None;
+            }
+            (entry.block_size(), Kind::Small { tag, hidden })
+        } else {
+            (self.shards.arena.mappings.len_of(address).filter(|&len| len > 0)?, Kind::Mapped)
         };
-        starting_at(start).filter(|block| address < block.end())
-    });
-    if found.is_some() {
-        return found;
+        // SAFETY: the heap's tables have named the block.
+        Some(Found { block: unsafe { Block::at(address) }, len, kind })
     }
-    ARENA.mappings().for_each(|mapping| {
-        if mapping.contains(&address) {
-            found = Some(Block { start: mapping.start, len: mapping.len(), kind: Kind::Mapped });
-        }
-    });
-    found
-}
 
-/// Stops the program, for a pointer that is not the start of a block.
-#[cold]
-pub fn diagnose(address: usize, call: Call) -> ! {
-    let block = around(address);
-    let fault = match block {
-        None if !was_ours(address) => Fault::Foreign,
-        _ if !address.is_multiple_of(MIN_ALIGN) => Fault::Misaligned,
-        Some(block) if !block.is_marked() => Fault::Interior,
-        _ => Fault::Freed,
-    };
-    fault.stop(call, address, block.map(|block| block.len))
-}
-
-/// Whether `address` is free memory of the arena, or that of a mapping that was freed lately.
-fn was_ours(address: usize) -> bool {
-    let is_ours =
-        || lifecycle::enter().is_none_or(|_pass| ARENA.state(address, address + 1).0 != PageState::NotOurs);
-    ARENA.map().addresses().contains(&address) && is_ours()
-        || ARENA.mappings().len_of(address / crate::os::memory::PAGE * crate::os::memory::PAGE) == Some(0)
-}
-
-/// Whether a marked block really is free. A program may copy a stale mark, from memory that it has
-/// not initialised, to the very place where it counts; that is no fault.
-#[cold]
-fn is_free(block: Block) -> bool {
-    let Kind::Small(bin) = block.kind else { return false };
-    if lifecycle::enter().is_none() || deferred::any() {
-        return true;
+    /// Whether the span has the block at `address`, as opposed to having lent it. `None` if no block of a span
+    /// with this tag starts there.
+    pub(super) fn span_holds(&self, local: &Local, tag: Tag, address: usize) -> Option<bool> {
+        let _visit = self.enter(local);
+        let (class, mut shard) = (self.strategy().class(tag.bin()), self.shards.lock(tag.shard()));
+        let start = self.map().entry(address).filter(|entry| entry.tag() == tag)?.span_start(address);
+        let index =
+            Some(address.checked_sub(start)?).filter(|offset| offset % class.size() == 0)? / class.size();
+        let (_, work) = shard.class(class);
+        (index < class.capacity())
+            .then(|| class.capacity() > 1 && work.span(start - work.addresses.base).is_free(index))
     }
-    let (strategy, closed) = (lifecycle::heap().strategy, lifecycle::close());
-    if starting_at(block.start).is_none_or(|now| !matches!(now.kind, Kind::Small(_)) || now.len != block.len)
-    {
-        return true;
+
+    /// The block, live or marked, in which `address` lies. This searches.
+    #[cold]
+    pub fn around(&self, local: &Local, address: usize) -> Option<Found> {
+        let space = self.shards.arena.space();
+        let holds = |start| self.starting_at(local, start).filter(|found| address < found.end());
+        let offset =
+            Some(address.wrapping_sub(space.base())).filter(|&offset| offset / CHUNK < space.chunks());
+        let in_arena = offset.and_then(|offset| {
+            // Entries on the way may be half written, so each is trusted only if it leads to a block that fits.
+            let granules =
+                (offset.saturating_sub(MAX_SPAN)..=offset).rev().step_by(1 << self.map().granule_shift());
+            let small = granules.map(|at| space.base() + at).find_map(|at| {
+                let entry = self.map().entry(at)?;
+                holds(address.checked_sub(
+                    address.checked_sub(entry.span_start(at))?.checked_rem(entry.block_size())?,
+                )?)
+            });
+            small.or_else(|| {
+                let start = (0..=offset / CHUNK).rev().find_map(|index| {
+                    let below = if index == offset / CHUNK {
+                        u128::MAX >> (127 - offset % CHUNK / PAGE)
+                    } else {
+                        u128::MAX
+                    };
+                    Some(
+                        index * CHUNK
+                            + (space.chunk(index).starts.get() & below).checked_ilog2()? as usize * PAGE,
+                    )
+                });
+                holds(space.base() + start?)
+            })
+        });
+        in_arena.or_else(|| {
+            holds(self.shards.arena.mappings.blocks().find(|block| block.contains(&address))?.start)
+        })
     }
-    // SAFETY: the page map names the block, and the heap is at rest.
-    let mut free = unsafe { strategy.holds(&ARENA, bin, block.start) };
-    let twins = (0..HOMES).map(|home| strategy.homes().twin(bin, home));
-    threads::for_each_cache(&closed, |cache| {
-        free |= twins.clone().flat_map(|bin| cache.blocks(bin)).any(|cached| cached == block.start)
-    });
-    // If it has lost its mark since, another thread has just taken it from its cache.
-    free || !block.is_marked()
+
+    /// What is wrong with a pointer that is not the start of a block, and the size of any block around it.
+    #[cold]
+    pub fn fault_of(&self, local: &Local, address: usize) -> (Fault, Option<usize>) {
+        let found = self.around(local, address);
+        let fault = match found {
+            None if !self.was_ours(address) => Fault::Foreign,
+            _ if !address.is_multiple_of(MIN_ALIGN) => Fault::Misaligned,
+            Some(found) if !self.is_marked(&found) => Fault::Interior,
+            _ => Fault::Freed,
+        };
+        (fault, found.map(|found| found.len))
+    }
+
+    /// Stops the program, for a pointer that is not the start of a block.
+    #[cold]
+    pub fn diagnose(&self, local: &Local, address: usize, call: Call) -> ! {
+        let (fault, size) = self.fault_of(local, address);
+        fault.stop(call, address, size)
+    }
+
+    /// Whether `address` is in the arena, or is that of a mapping that was freed lately.
+    fn was_ours(&self, address: usize) -> bool {
+        let arena = &self.shards.arena;
+        self.map().entry(address).is_some() && arena.has_had((address - arena.space().base()) / CHUNK)
+            || arena.mappings.len_of(address / memory::page_size() * memory::page_size()) == Some(0)
+    }
+
+    /// Whether a marked block is free beyond doubt. A program may copy a stale mark, from memory that it has
+    /// not initialised, to the very place where it counts; that is no fault.
+    #[cold]
+    fn is_free(&self, local: &Local, found: &Found) -> bool {
+        let Kind::Small { tag, .. } = found.kind else { return false };
+        let is_held = || self.span_holds(local, tag, found.start()) != Some(false);
+        // A free block may move from a cache to its span, or the other way, while we look.
+        is_held() || self.is_cached(tag, found.block) || is_held() || !self.is_marked(found)
+    }
+
+    fn is_cached(&self, tag: Tag, block: Block) -> bool {
+        self.threads.slots().any(|slot| {
+            let hold = |attempt| {
+                if attempt > 0 {
+                    futex::sleep(Duration::from_micros(100));
+                }
+                slot.hold()
+            };
+            let Some(held) = (0..100).find_map(hold) else { return false };
+            // SAFETY: only the holder unmaps a cache.
+            let cache = unsafe { Cache::at(held.cache.load(Relaxed)) };
+            cache.is_some_and(|cache| {
+                cache.holds(StackId::own(tag.bin()), block)
+                    || cache.holds(StackId::outbound(tag.bin()), block)
+            })
+        })
+    }
 }

@@ -1,17 +1,66 @@
-//! Looking at the whole heap at once.
+//! Looking at a whole heap: this process's, or another's.
+//!
+//! A survey takes no lock and stops no thread. It copies the heap's tables piece by piece, so what it reads may
+//! be torn, or in another process anything at all. Every number is therefore checked before it is used. The
+//! extents that come out are always in order and apart, and they are exact if no thread was allocating.
 
-use super::identify::{self, Kind};
-use super::{ARENA, lifecycle, threads};
-use crate::arena::Bin;
-use crate::os::thread;
-use crate::strategy::{self, BINS, Extent, ExtentKind};
+use super::cache::Header;
+use super::slot::Slot;
+use super::stack::Stack;
+use super::state::Heap;
+use crate::arena::{
+    Addresses, Bin, CHUNK, Chunk, Class, MappingSlot, PAGE, RESERVED, Record, Run, Tag, WINDOW,
+};
+use crate::config::StrategyKind;
+use crate::os::memory;
+use crate::os::segments::{self, LEVELS, Segments};
+use crate::strategy::{BINS, MAX_SPAN, Placement};
+use crate::structures::runs::PageSet;
+use std::mem::offset_of;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+
+/// The memory of the process that has the heap.
+pub trait Memory {
+    /// Copies the words at `address`, a multiple of 8. Returns false if they cannot be read.
+    fn read(&self, address: usize, words: &mut [u64]) -> bool;
+}
+
+/// A stretch of memory that is all of one kind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extent {
+    pub address: usize,
+    pub len: usize,
+    pub kind: ExtentKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ExtentKind {
+    /// Small blocks of one size. `lent` of them are in use or in a thread cache, and `holes` bytes between
+    /// those have gone back to the kernel.
+    Span {
+        bin: Bin,
+        block_size: usize,
+        capacity: usize,
+        lent: usize,
+        holes: usize,
+    },
+    /// One block in the arena.
+    Large,
+    Free {
+        resident: bool,
+    },
+    /// One block with a mapping of its own.
+    Mapping,
+}
 
 /// What the extents of a survey do not show.
 pub struct Totals {
+    pub strategy: StrategyKind,
     /// The address at which the arena starts, and its length.
     pub base: usize,
     pub len: usize,
-    /// How many blocks of each of home 0's bins, and of its twins, are in threads' caches.
+    /// How many blocks of each bin are in thread caches.
     pub cached: [usize; BINS],
     /// The heap's own tables for the resident part of the arena, and the caches.
     pub metadata: usize,
@@ -22,63 +71,291 @@ pub struct Totals {
     pub threads: usize,
 }
 
-/// Visits the arena in order of address, and then the mappings. Other threads that leave their fast
-/// paths wait meanwhile. `visit` must not allocate.
-pub fn survey(visit: &mut dyn FnMut(Extent)) -> Totals {
-    let (strategy, closed) = (lifecycle::heap().strategy, lifecycle::close());
-    let mut resident = 0;
-    let mut count = |extent: Extent| {
-        if !matches!(extent.kind, ExtentKind::Mapping | ExtentKind::Free { resident: false }) {
-            resident += extent.len;
-        }
-        visit(extent);
-    };
-    // SAFETY: the gate is closed.
-    unsafe { strategy::walk(&ARENA, strategy, &mut count) };
-    let addresses = ARENA.map().addresses();
-    let mut totals = Totals {
-        base: addresses.start,
-        len: addresses.len(),
-        cached: [0; BINS],
-        metadata: ARENA.table_bytes(resident),
-        given_back: ARENA.given_back(),
-        peak: ARENA.quota().peak(),
-        threads: threads::active(),
-    };
-    threads::for_each_cache(&closed, |cache| {
-        totals.metadata += cache.footprint();
-        for bin in 0..BINS as Bin {
-            totals.cached[strategy.homes().place(bin).0] += cache.blocks(bin).len();
-        }
-    });
-    totals
+const SPACE: usize = offset_of!(Heap, shards.arena.map.space);
+const LEN: usize = offset_of!(Heap, shards.arena.map.space.len);
+const GIVEN_BACK: usize = offset_of!(Heap, shards.arena.backing.given_back);
+const PEAK: usize = offset_of!(Heap, shards.arena.quota.peak);
+const MAPPINGS: usize = offset_of!(Heap, shards.arena.mappings.slots);
+const STRATEGY: usize = offset_of!(Heap, shards.strategy);
+const CLASSES: usize = offset_of!(Heap, shards.strategy.classes);
+const SLOTS: usize = offset_of!(Heap, threads.slots);
+const THREADS: usize = offset_of!(Heap, threads.active);
+
+/// Two builds that agree on this can survey each other's heaps. The first number rises when a field changes its
+/// meaning; the others follow the layout by themselves.
+pub const LAYOUT: u64 = {
+    let facts = [
+        1,
+        SPACE,
+        LEN,
+        GIVEN_BACK,
+        PEAK,
+        MAPPINGS,
+        STRATEGY,
+        CLASSES,
+        SLOTS,
+        THREADS,
+        size_of::<Header>(),
+        size_of::<Chunk>(),
+        size_of::<Record>(),
+        size_of::<Slot>(),
+        offset_of!(Chunk, owner),
+        offset_of!(Chunk, mapped),
+    ];
+    let (mut hash, mut index) = (0u64, 0);
+    while index < facts.len() {
+        hash = (hash.rotate_left(23) ^ facts[index] as u64).wrapping_mul(crate::os::hash::GOLDEN as u64);
+        index += 1;
+    }
+    hash
+};
+
+/// Far above any address that a process has.
+const HIGHEST: usize = 1 << 57;
+
+/// Some words of a record, by the offsets of its fields.
+struct Copy<const WORDS: usize>([u64; WORDS]);
+
+impl<const WORDS: usize> Copy<WORDS> {
+    fn of(memory: &impl Memory, address: usize) -> Option<Self> {
+        let mut words = [0; WORDS];
+        (address.is_multiple_of(8) && address < HIGHEST && memory.read(address, &mut words))
+            .then_some(Self(words))
+    }
+
+    fn field(&self, offset: usize, bytes: usize) -> usize {
+        (self.0[offset / 8] >> (offset % 8 * 8) & u64::MAX >> (64 - 8 * bytes)) as usize
+    }
+
+    fn pages(&self, offset: usize) -> PageSet {
+        PageSet::from(self.0[offset / 8]) | PageSet::from(self.0[offset / 8 + 1]) << 64
+    }
 }
 
-/// Checks the invariants of the whole heap, and returns the first that does not hold, with an address.
-/// No other thread may allocate or free meanwhile.
-pub fn verify() -> Result<(), (&'static str, usize)> {
-    let (strategy, closed) = (lifecycle::heap().strategy, lifecycle::close());
-    // SAFETY: the gate is closed.
-    let mut result = unsafe { strategy::verify(&ARENA, strategy) };
-    threads::for_each_cache(&closed, |cache| {
-        for (bin, address) in
-            (0..BINS as Bin).flat_map(|bin| cache.blocks(bin).map(move |block| (bin, block)))
-        {
-            let is_twin = |other| strategy.homes().twin(other, 0) == strategy.homes().twin(bin, 0);
-            let block = identify::starting_at(address)
-                .filter(|block| matches!(block.kind, Kind::Small(other) if is_twin(other)));
-            // SAFETY: the page map names the block, and the gate is closed.
-            let is_held = || unsafe { strategy.holds(&ARENA, bin, address) };
-            if !block.is_some_and(|block| block.is_marked() && !is_held()) {
-                result = result.and(Err(("a cache holds marked blocks that were lent for its bin", address)));
+type ChunkCopy = Copy<{ size_of::<Chunk>() / 8 }>;
+
+fn word(memory: &impl Memory, address: usize) -> Option<usize> {
+    Copy::<1>::of(memory, address).map(|word| word.0[0] as usize)
+}
+
+/// Visits the arena of the heap at `heap` in order of address, and then its mappings in no order. `None` if no
+/// heap can be read there. It allocates nothing.
+pub fn survey(memory: &impl Memory, heap: usize, visit: &mut dyn FnMut(Extent)) -> Option<Totals> {
+    (heap < HIGHEST).then_some(())?;
+    let strategy = *StrategyKind::ALL.get(word(memory, heap + STRATEGY)? & 0xff)?;
+    let len = word(memory, heap + LEN).filter(|&len| len <= WINDOW && len.is_multiple_of(CHUNK))?;
+    let [base, origin, granule_shift] = Copy::<3>::of(memory, heap + SPACE)?.0.map(|word| word as usize);
+    let geometry =
+        if granule_shift == PAGE.ilog2() as usize { Placement::FirstFit } else { Placement::Buddy }
+            .geometry();
+    let lowest = len / CHUNK * geometry.chunk_record_bytes + CHUNK;
+    (len == 0 || [base, origin].iter().all(|address| (lowest..HIGHEST).contains(address))).then_some(())?;
+
+    let mut walk = Walk {
+        memory,
+        heap,
+        addresses: Addresses { base, origin, geometry },
+        len,
+        visit,
+        free: None,
+        resident: 0,
+    };
+    let mut at = 0;
+    while at < len {
+        at = walk.chunk(at)?;
+    }
+    walk.end_free();
+    let metadata = walk.resident / CHUNK * geometry.strides().iter().sum::<usize>().min(CHUNK / 32)
+        + len / CHUNK * size_of::<Chunk>();
+
+    for_each_element::<MappingSlot>(memory, heap + MAPPINGS, |slot| {
+        let [address, len] = Copy::<2>::of(memory, slot)?.0.map(|word| word as usize);
+        if len > RESERVED && address < HIGHEST && len < HIGHEST >> 10 {
+            visit(Extent { address, len, kind: ExtentKind::Mapping });
+        }
+        Some(())
+    });
+    let [given_back, peak, threads] =
+        [GIVEN_BACK, PEAK, THREADS].map(|field| word(memory, heap + field).unwrap_or(0).min(HIGHEST));
+    let mut totals = Totals { strategy, base, len, cached: [0; BINS], metadata, given_back, peak, threads };
+    for_each_element::<Slot>(memory, heap + SLOTS, |slot| {
+        // A cache that has just been unmapped has no blocks.
+        Some(word(memory, slot + offset_of!(Slot, cache))?)
+            .filter(|&cache| cache != 0)
+            .and_then(|cache| count_cache(memory, cache, &mut totals));
+        Some(())
+    });
+    Some(totals)
+}
+
+/// Visits the address of each element of the [`Segments`] at `address`, for as long as they can be read.
+fn for_each_element<T: segments::Zeroable>(
+    memory: &impl Memory,
+    address: usize,
+    mut visit: impl FnMut(usize) -> Option<()>,
+) -> Option<()> {
+    (0..LEVELS).try_for_each(|level| {
+        let start = match level {
+            0 => address + offset_of!(Segments<T>, inline),
+            _ => word(memory, address + offset_of!(Segments<T>, mapped) + 8 * level)
+                .filter(|start| (1..HIGHEST).contains(start))?,
+        };
+        (0..segments::len_of(level)).try_for_each(|index| visit(start + index * size_of::<T>()))
+    })
+}
+
+fn count_cache(memory: &impl Memory, cache: usize, totals: &mut Totals) -> Option<()> {
+    let header = Copy::<2>::of(memory, cache)?;
+    let [words, stacks] = [offset_of!(Header, array_words), offset_of!(Header, stack_count)]
+        .map(|field| header.field(field, 8).min(1 << 16));
+    totals.metadata += memory::page_size() + (words * 8).next_multiple_of(memory::page_size());
+    for index in 0..stacks.min(2 * BINS) {
+        let stack = Copy::<1>::of(memory, cache + offset_of!(Header, stacks) + index * size_of::<Stack>())?;
+        totals.cached[index / 2] +=
+            Stack::held_between(stack.field(4, 4) as u32, stack.field(0, 4) as u32).len().min(words);
+    }
+    Some(())
+}
+
+struct Walk<'a, M> {
+    memory: &'a M,
+    heap: usize,
+    addresses: Addresses,
+    len: usize,
+    visit: &'a mut dyn FnMut(Extent),
+    /// Free memory that has not been reported yet, since more like it may follow.
+    free: Option<Extent>,
+    resident: usize,
+}
+
+impl<M: Memory> Walk<'_, M> {
+    fn header(&self, index: usize) -> Option<ChunkCopy> {
+        Copy::of(self.memory, self.addresses.header(index))
+    }
+
+    /// Reports from `at` to the end of its chunk, or of the last block that starts there. Returns that end.
+    fn chunk(&mut self, mut at: usize) -> Option<usize> {
+        let (index, granule) = (at / CHUNK, 1 << self.addresses.geometry.granule_shift);
+        let (header, end) = (self.header(index)?, (index + 1) * CHUNK);
+        let [free, dirty, starts] =
+            [offset_of!(Chunk, free), offset_of!(Chunk, dirty), offset_of!(Chunk, starts)]
+                .map(|field| header.pages(field));
+        let free = if header.field(offset_of!(Chunk, owner), 1) == 0 { PageSet::MAX } else { free };
+        if header.field(offset_of!(Chunk, mapped), 1) == 0 {
+            return Some(end);
+        }
+        while at < end {
+            let page = at % CHUNK / PAGE;
+            let (is_free, starts_large) =
+                (free >> page & 1 == 1, at.is_multiple_of(PAGE) && starts >> page & 1 == 1);
+            let (len, kind) = if is_free {
+                (PAGE - at % PAGE, ExtentKind::Free { resident: dirty >> page & 1 == 1 })
+            } else {
+                let found = if starts_large { self.large(at, &header) } else { self.span(at) };
+                found
+                    .filter(|&(len, _)| at + len <= self.len)
+                    .unwrap_or((granule, ExtentKind::Free { resident: true }))
+            };
+            self.report(Extent { address: self.addresses.base + at, len, kind });
+            at += len;
+        }
+        Some(at)
+    }
+
+    fn large(&self, at: usize, header: &ChunkCopy) -> Option<(usize, ExtentKind)> {
+        let (mut index, page) = (at / CHUNK, at % CHUNK / PAGE);
+        let mut ends = header.pages(offset_of!(Chunk, ends)) >> page << page;
+        while ends == 0 {
+            index += 1;
+            let next = (index * CHUNK < self.len).then(|| self.header(index))??;
+            ends = next.pages(offset_of!(Chunk, ends));
+            // A block that has lost its end must not be searched for through all that follows.
+            (ends != 0 || next.pages(offset_of!(Chunk, starts)) == 0).then_some(())?;
+        }
+        Some((index * CHUNK + (ends.trailing_zeros() as usize + 1) * PAGE - at, ExtentKind::Large))
+    }
+
+    fn span(&self, at: usize) -> Option<(usize, ExtentKind)> {
+        let entry = Copy::<2>::of(self.memory, self.addresses.entry(at))?;
+        let (to_offset, bin) = (entry.field(0, 4) as u32, Tag(entry.field(12, 2) as u16).bin());
+        ((1..BINS).contains(&bin.into()) && ((self.addresses.base + at) as u32).wrapping_add(to_offset) == 0)
+            .then_some(())?;
+        let class = Class::unpack(bin, word(self.memory, self.heap + CLASSES + 8 * usize::from(bin))? as u64);
+        let (len, capacity, block_size) = (class.span_len(), class.capacity(), class.size());
+        (len <= MAX_SPAN
+            && len.is_multiple_of(1 << self.addresses.geometry.granule_shift)
+            && (1..=len).contains(&(capacity * block_size)))
+        .then_some(())?;
+        let (lent, holes) = if capacity == 1 {
+            (1, 0)
+        } else {
+            let record = Copy::<{ size_of::<Record>() / 8 }>::of(
+                self.memory,
+                self.addresses.record(Run { start: at, len }),
+            )?;
+            (
+                record.field(offset_of!(Record, lent), 2).min(capacity),
+                record.field(offset_of!(Record, holes), 4),
+            )
+        };
+        Some((
+            len,
+            ExtentKind::Span { bin, block_size, capacity, lent, holes: holes.min(len - lent * block_size) },
+        ))
+    }
+
+    fn report(&mut self, extent: Extent) {
+        self.resident += if extent.kind == (ExtentKind::Free { resident: false }) { 0 } else { extent.len };
+        match &mut self.free {
+            Some(free) if free.kind == extent.kind && free.address + free.len == extent.address => {
+                free.len += extent.len
+            }
+            _ => {
+                self.end_free();
+                match extent.kind {
+                    ExtentKind::Free { .. } => self.free = Some(extent),
+                    _ => (self.visit)(extent),
+                }
             }
         }
-    });
-    result
+    }
+
+    fn end_free(&mut self) {
+        self.free.take().map(&mut *self.visit);
+    }
 }
 
-/// Whether the caller is a signal handler that has interrupted a slow path of its own thread, as when
-/// a handler calls `exit`. A survey would then wait for ever.
-pub fn is_interrupted() -> bool {
-    lifecycle::GATE.is_inside(thread::id())
+/// This process's own memory, for the addresses that a survey of a real heap asks for.
+struct Own;
+
+impl Memory for Own {
+    #[inline]
+    fn read(&self, address: usize, words: &mut [u64]) -> bool {
+        let source = std::ptr::with_exposed_provenance::<AtomicU64>(address);
+        for (index, word) in words.iter_mut().enumerate() {
+            // SAFETY: a heap's tables stay mapped, and so do its caches while it has a reader.
+            *word = unsafe { &*source.add(index) }.load(SeqCst);
+        }
+        true
+    }
+}
+
+impl Heap {
+    /// A [`survey`] of this heap. It is safe at any time, in a signal handler too.
+    pub fn survey(&self, visit: &mut dyn FnMut(Extent)) -> Totals {
+        self.threads.readers.fetch_add(1, SeqCst);
+        let totals = survey(&Own, std::ptr::from_ref(self).expose_provenance(), visit);
+        let _ = self.threads.readers.fetch_update(SeqCst, SeqCst, |readers| readers.checked_sub(1));
+        let strategy = self.strategy().kind();
+        totals.unwrap_or(Totals {
+            strategy,
+            base: 0,
+            len: 0,
+            cached: [0; BINS],
+            metadata: 0,
+            given_back: 0,
+            peak: 0,
+            threads: 0,
+        })
+    }
 }

@@ -32,3 +32,14 @@ pub fn wake(word: &Word, count: i32) {
 pub fn sleep(time: Duration) {
     wait(&Word::new(0), 0, Some(time));
 }
+
+/// Whether the four bytes at `address` are readable and other than zero. The kernel reads them, so any
+/// address will do: that of a block which is in use, protected or gone.
+pub fn is_nonzero(address: usize) -> bool {
+    let (operation, elsewhere) =
+        ((libc::FUTEX_CMP_REQUEUE | libc::FUTEX_PRIVATE_FLAG) as usize, Word::new(0));
+    // SAFETY: this compares the word with zero, and then wakes no thread and moves none.
+    let outcome =
+        unsafe { syscall(libc::SYS_futex, [address, operation, 0, 0, elsewhere.as_ptr() as usize, 0]) };
+    outcome == Err(super::syscall::Errno(libc::EAGAIN))
+}

@@ -74,3 +74,8 @@ pub fn load_element(array: &[AtomicU16], index: usize) -> Option<u16> {
     // SAFETY: the element is within the array.
     (index < array.len()).then(|| unsafe { load_u16!("{} + {} * 2", in(reg) array.as_ptr(), in(reg) index) })
 }
+
+/// Tells the compiler that the path which calls this is seldom taken.
+#[cold]
+#[inline(always)]
+pub fn cold_path() {}

@@ -4,6 +4,7 @@ use super::futex::{self, Word};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 pub type Lock<T> = lock_api::Mutex<RawLock, T>;
+pub type Guard<'a, T> = lock_api::MutexGuard<'a, RawLock, T>;
 
 const FREE: u32 = 0;
 const HELD: u32 = 1;

@@ -7,9 +7,26 @@ use std::ops::Range;
 pub const PAGE: usize = 4096;
 /// The kernel's transparent huge page.
 pub const HUGE_PAGE: usize = 2 << 20;
+
+/// The size of the kernel's page.
+#[inline]
+pub fn page_size() -> usize {
+    PAGE
+}
+
 /// Addresses that the kernel does not choose for itself under any layout. They lie above a
 /// sanitizer's shadow and the mappings of an unlimited stack, and below those of the legacy layout.
-pub const QUIET_ADDRESSES: Range<usize> = 0x1600_0000_0000..0x2a00_0000_0000;
+#[inline]
+pub fn quiet_addresses() -> Range<usize> {
+    0x1600_0000_0000..0x2a00_0000_0000
+}
+
+/// The whole pages inside `range`.
+#[inline]
+pub fn whole_pages(range: Range<usize>) -> Range<usize> {
+    let start = range.start.next_multiple_of(page_size());
+    start..start.max(range.end / page_size() * page_size())
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MapError {
@@ -33,7 +50,7 @@ pub fn map(len: usize) -> Option<usize> {
 
 /// Maps `len` zeroed bytes at a multiple of `align`, a power of two.
 pub fn map_aligned(len: usize, align: usize) -> Option<usize> {
-    let slack = align.saturating_sub(PAGE);
+    let slack = align.saturating_sub(page_size());
     let start = map(len.checked_add(slack)?)?;
     let aligned = start.next_multiple_of(align);
     // SAFETY: both ends are ours and unused. If they cannot be unmapped, only address space is lost.
@@ -82,30 +99,17 @@ pub unsafe fn remap(address: usize, len: usize, new_len: usize) -> Option<usize>
 /// # Safety
 /// The range is the caller's, and its contents are not wanted.
 pub unsafe fn discard(range: Range<usize>) -> bool {
-    let (start, end) = (range.start.next_multiple_of(PAGE), range.end / PAGE * PAGE);
+    let Range { start, end } = whole_pages(range);
     // SAFETY: the caller gives the contents up.
     start >= end
         || unsafe { syscall(libc::SYS_madvise, [start, end - start, libc::MADV_DONTNEED as usize]) }.is_ok()
 }
 
-/// Gives back those pages of `words` that hold nothing but zeros.
-pub fn discard_zeros(words: &mut [u64]) {
-    // SAFETY: a page of words has no invalid values.
-    let (_, pages, _) = unsafe { words.align_to_mut::<Page>() };
-    for run in pages.split_mut(|page| page.0.iter().fold(0, |any, word| any | word) != 0) {
-        let range = run.as_mut_ptr_range();
-        // SAFETY: we borrow these pages, and they read the same afterwards.
-        unsafe { discard(range.start as usize..range.end as usize) };
-    }
-}
-
-#[repr(C, align(4096))]
-struct Page([u64; PAGE / 8]);
-
-/// Asks the kernel (6.1 and later) to replace the small pages at `address` with huge ones now.
-pub fn make_huge(address: usize, len: usize) {
-    // SAFETY: this changes no contents.
-    let _ = unsafe { syscall(libc::SYS_madvise, [address, len, libc::MADV_COLLAPSE as usize]) };
+/// Breaks the huge page at `address` into small ones. If part of it were given back without this, the
+/// process would be charged for the whole until memory ran short.
+pub fn split_huge(address: usize) {
+    // SAFETY: this advice changes no contents. Applied to a part of a huge page, it splits that.
+    let _ = unsafe { syscall(libc::SYS_madvise, [address, page_size(), libc::MADV_COLD as usize]) };
 }
 
 /// Asks the kernel to back a range with huge pages, or not to. It is free to ignore that.

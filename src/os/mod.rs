@@ -1,18 +1,21 @@
 //! The system: its calls, the lock and the thread's slot.
 
 pub mod arch;
-pub mod buffer;
+pub mod clock;
 pub mod futex;
 pub mod hash;
 mod line;
 pub mod loads;
-mod lock;
+pub mod lock;
 pub mod mapped;
 mod mapping;
 pub mod memory;
 pub mod process;
+pub mod segments;
 pub mod syscall;
 pub mod thread;
+#[cfg(feature = "lock-times")]
+pub mod timed_lock;
 
 // Rust's runtime refers to the unwinder. Taking it statically spares every program the loading of libgcc_s.
 #[cfg(feature = "c-abi")]
@@ -21,4 +24,8 @@ unsafe extern "C" {}
 
 pub use line::Line;
 pub use lock::Lock;
+#[cfg(not(feature = "lock-times"))]
+pub use lock::Lock as SharedLock;
 pub use mapping::Mapping;
+#[cfg(feature = "lock-times")]
+pub use timed_lock::SharedLock;

@@ -1,100 +1,17 @@
-//! Two words for each thread, a call when a thread ends, and starting a thread.
-//!
-//! `thread_local!` in a shared library goes through `__tls_get_addr`, which is slow and can call
-//! `malloc`. The words here are initial-exec TLS: two loads, and small enough for `dlopen`.
+//! The calling thread: its identity, a call when it ends, starting another, and a barrier for all.
 
-use std::arch::{asm, global_asm};
-use std::cell::UnsafeCell;
+use super::syscall::syscall;
+use super::{Mapping, futex, memory};
+use std::arch::asm;
 use std::ffi::c_void;
 use std::mem::MaybeUninit;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, fence};
+use std::time::Duration;
 
-/// How many zero bytes can be read at [`blank`].
-pub const BLANK_BYTES: usize = 20 << 10;
-
-#[repr(align(64))]
-struct Blank(#[expect(dead_code, reason = "read through `blank`")] UnsafeCell<[u8; BLANK_BYTES]>);
-
-// SAFETY: nothing writes it. The cell only keeps its zeros out of the library's file.
-unsafe impl Sync for Blank {}
-
-static BLANK: Blank = Blank(UnsafeCell::new([0; BLANK_BYTES]));
-
-global_asm!(
-    ".pushsection .tdata.polymalloc_thread_slot,\"awT\",@progbits",
-    ".p2align 3",
-    ".globl polymalloc_thread_slot",
-    ".hidden polymalloc_thread_slot",
-    ".type polymalloc_thread_slot,@object",
-    ".size polymalloc_thread_slot,16",
-    "polymalloc_thread_slot: .quad {blank}, {blank}",
-    ".popsection",
-    blank = sym BLANK,
-);
-
-/// What each slot of a new thread holds: the address of zeros, so that a reader needs no null check.
-#[inline]
-pub fn blank() -> usize {
-    &raw const BLANK as usize
-}
-
-/// One of the calling thread's two words, by its index.
-pub struct Slot<const INDEX: usize>;
-
-impl<const INDEX: usize> Slot<INDEX> {
-    const OFFSET: usize = {
-        assert!(INDEX < 2);
-        INDEX * 8
-    };
-
-    #[inline(always)]
-    pub fn get(&self) -> usize {
-        let value;
-        // SAFETY: this reads the calling thread's own copy of a word above.
-        unsafe {
-            asm!(
-                "mov {}, qword ptr fs:[{} + {}]",
-                lateout(reg) value,
-                in(reg) slots(),
-                const Self::OFFSET,
-                options(pure, readonly, nostack, preserves_flags),
-            );
-        }
-        value
-    }
-
-    pub fn set(&self, value: usize) {
-        // SAFETY: this writes the calling thread's own copy of a word above.
-        unsafe {
-            asm!(
-                "mov qword ptr fs:[{} + {}], {}",
-                in(reg) slots(),
-                const Self::OFFSET,
-                in(reg) value,
-                options(nostack, preserves_flags),
-            );
-        }
-    }
-}
-
-/// Where the slots lie, from the thread pointer.
+/// The thread pointer, from which static thread-locals lie at fixed distances. No other living thread has
+/// the same, and it is never zero. A later thread may get it again.
 #[inline(always)]
-fn slots() -> usize {
-    let offset;
-    // SAFETY: the loader writes this entry before any of our code runs.
-    unsafe {
-        asm!(
-            "mov {}, qword ptr [rip + polymalloc_thread_slot@GOTTPOFF]",
-            out(reg) offset,
-            options(pure, nomem, nostack, preserves_flags),
-        );
-    }
-    offset
-}
-
-/// A number that no other living thread has, and that is never zero. A later thread may get it again.
-#[inline]
 pub fn id() -> usize {
     let value;
     // SAFETY: the ABI keeps the address of the thread's control block in that block's first word.
@@ -146,4 +63,34 @@ pub fn spawn(body: extern "C" fn(*mut c_void) -> *mut c_void) -> bool {
         libc::pthread_sigmask(libc::SIG_SETMASK, saved.as_ptr(), std::ptr::null_mut());
         started && libc::pthread_detach(thread) == 0
     })
+}
+
+/// The kernel's number for the calling thread.
+pub fn kernel_id() -> u32 {
+    // SAFETY: this touches no memory.
+    unsafe { syscall(libc::SYS_gettid, []) }.unwrap_or(0) as u32
+}
+
+/// Whether the process still has the thread with this [`kernel_id`].
+pub fn is_alive(kernel_id: u32) -> bool {
+    // SAFETY: signal 0 is not sent.
+    let outcome = unsafe { syscall(libc::SYS_tgkill, [super::process::id(), kernel_id as usize, 0]) };
+    outcome != Err(super::syscall::Errno(libc::ESRCH))
+}
+
+/// Has the effect of a fence in every other thread, so that their fast paths need none. Returns whether
+/// it could.
+///
+/// `membarrier` is for this, but a sandbox that allows a heap's usual calls kills for it. Unmapping a written
+/// page has the kernel interrupt each CPU that runs the process. Some CPUs broadcast that instead, so this
+/// also waits, thousands of times longer than a store takes to leave a CPU.
+pub fn barrier() -> bool {
+    fence(SeqCst);
+    let Some(page) = Mapping::new(memory::page_size()) else { return false };
+    // SAFETY: the page is ours.
+    unsafe { page.start().write_volatile(1) };
+    drop(page);
+    futex::sleep(Duration::from_micros(200));
+    fence(SeqCst);
+    true
 }

@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::statistics::Statistics;
-use crate::heap::{self, Extent, ExtentKind};
+use crate::heap::{Extent, ExtentKind, Heap};
 use crate::strategy::BINS;
 
 /// The largest footprint that a census has found. The heap's own peak leaves out free pages and metadata.
@@ -26,22 +26,24 @@ pub struct Census {
 
 /// What a census tells a caller who wants more than sums.
 pub enum Finding {
-    /// Passed while the heap is at rest.
     Extent(Extent),
     /// Passed after the spans that lent these blocks.
-    Cached { block_size: usize, blocks: usize },
+    Cached {
+        block_size: usize,
+        blocks: usize,
+    },
 }
 
 impl Census {
-    pub fn take() -> Self {
-        Self::take_with(&mut |_| {})
+    pub fn take(heap: &Heap) -> Self {
+        Self::take_with(heap, &mut |_| {})
     }
 
     /// `found` must not allocate.
-    pub fn take_with(found: &mut dyn FnMut(Finding)) -> Self {
+    pub fn take_with(heap: &Heap, found: &mut dyn FnMut(Finding)) -> Self {
         let mut census = Self::default();
         let mut lent_by_bin = [(0, 0); BINS];
-        let survey = heap::survey(&mut |extent| {
+        let survey = heap.survey(&mut |extent| {
             if let ExtentKind::Span { bin, block_size, lent, .. } = extent.kind {
                 let (size, blocks) = &mut lent_by_bin[usize::from(bin)];
                 (*size, *blocks) = (block_size, *blocks + lent);
@@ -72,7 +74,7 @@ impl Census {
         self.totals.in_use += lent_bytes(extent);
         match extent.kind {
             ExtentKind::Span { capacity, lent, .. } => {
-                self.totals.free_blocks += extent.len - lent_bytes(extent);
+                self.totals.free_blocks += free_bytes(extent);
                 self.free_pieces += capacity - lent;
             }
             ExtentKind::Mapping => {
@@ -99,5 +101,13 @@ pub fn lent_bytes(extent: Extent) -> usize {
         ExtentKind::Span { block_size, lent, .. } => lent * block_size,
         ExtentKind::Large | ExtentKind::Mapping => extent.len,
         ExtentKind::Free { .. } => 0,
+    }
+}
+
+/// The room in a span that is not lent, and has not gone back to the kernel.
+pub fn free_bytes(extent: Extent) -> usize {
+    match extent.kind {
+        ExtentKind::Span { holes, .. } => extent.len - lent_bytes(extent) - holes,
+        _ => 0,
     }
 }

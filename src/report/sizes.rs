@@ -1,6 +1,6 @@
 //! The accounts of each block size.
 
-use super::census::{Finding, lent_bytes};
+use super::census::{Finding, free_bytes, lent_bytes};
 use super::statistics::{Kind, SizeStatistics};
 use crate::heap::ExtentKind;
 use crate::os::mapped::MappedVec;
@@ -22,7 +22,7 @@ pub fn count(sizes: &mut Sizes, finding: Finding) -> Result<(), Errno> {
             row.extents += 1;
             row.blocks += blocks;
             row.in_use += lent_bytes(extent);
-            row.free += extent.len - lent_bytes(extent);
+            row.free += free_bytes(extent);
         }
         Finding::Cached { block_size, blocks } => {
             let row = row(sizes, Kind::Span, block_size)?;

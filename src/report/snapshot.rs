@@ -4,7 +4,7 @@ use super::census::{Census, Finding, lent_bytes};
 use super::runs::{Content, Map, Run};
 use super::sizes::{self, Sizes};
 use super::statistics::{Kind, Statistics};
-use crate::heap::{Extent, ExtentKind};
+use crate::heap::{Extent, ExtentKind, Heap};
 use crate::host::residency::{Residency, ResidentSet};
 use crate::os::process;
 use crate::os::syscall::Errno;
@@ -20,11 +20,11 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub fn take() -> Result<Self, Errno> {
+    pub fn take(heap: &Heap) -> Result<Self, Errno> {
         let mut snapshot = Self { taken_ms: process::now_ms(), ..Self::default() };
         let mut residency = Residency::new();
         let mut outcome = Ok(());
-        let census = Census::take_with(&mut |finding| {
+        let census = Census::take_with(heap, &mut |finding| {
             if let Finding::Extent(extent) = finding {
                 let resident = residency.of(extent.address..extent.address + extent.len);
                 outcome = outcome.and_then(|()| snapshot.map(extent, resident));

@@ -1,6 +1,13 @@
-//! Arithmetic that the strategies on whole pages share: scales of sizes, and spans that waste little.
+//! Arithmetic that the strategies share: scales of sizes, and spans that waste little.
 
 use crate::arena::{Bin, Class, PAGE};
+
+/// Every bin's number is below this.
+pub const BINS: usize = 321;
+/// No strategy has a bin for more than this.
+pub const MAX_SMALL: usize = 64 << 10;
+/// No span is longer than this.
+pub const MAX_SPAN: usize = 256 << 10;
 
 /// Sizes in steps of 16 bytes, and then in `1 << steps_log` equal steps for each doubling.
 #[derive(Clone, Copy)]
@@ -27,18 +34,18 @@ impl Scale {
 /// that wastes least. Short spans matter: one block that stays in use keeps its whole span resident.
 pub fn span_of_pages(bin: Bin, size: usize) -> Class {
     const MOST_PAGES: usize = 8;
-    let mut best = (usize::MAX, 1);
+    let mut best = (usize::MAX, size.next_multiple_of(PAGE));
     for len in (size.div_ceil(PAGE)..=MOST_PAGES).map(|pages| pages * PAGE) {
         let (capacity, waste) = (len / size, (len % size) * 1024 / len);
-        if !Class::new(bin, size, capacity).is_exact() {
+        if !Class::new(bin, size, capacity, len).is_exact() {
             break;
         }
         if capacity >= 8 && waste < 32 {
-            return Class::new(bin, size, capacity);
+            return Class::new(bin, size, capacity, len);
         }
-        best = best.min((waste, capacity));
+        best = best.min((waste, len));
     }
-    Class::new(bin, size, best.1)
+    Class::new(bin, size, best.1 / size, best.1)
 }
 
 #[cfg(test)]

@@ -106,6 +106,13 @@ impl<'a> BitSet<'a> {
         }
         Some(bit)
     }
+
+    /// The highest member.
+    #[inline]
+    pub fn last(&self) -> Option<usize> {
+        let mut layers = self.layout.starts[..self.layout.layers].iter().rev();
+        layers.try_fold(0, |bit, start| Some(bit * 64 + self.words[start + bit].checked_ilog2()? as usize))
+    }
 }
 
 /// A word with its lowest `count` bits set, for `count` from 1 to 64.
@@ -144,7 +151,7 @@ mod tests {
             for _ in 0..20_000 {
                 let bit = rng.usize(..bits);
                 let next = model.range(bit..).next().copied();
-                assert_eq!(set.next(bit), next);
+                assert_eq!((set.next(bit), set.last()), (next, model.last().copied()));
                 assert_eq!(set.contains(bit), next == Some(bit));
                 match next {
                     Some(member) if rng.bool() => (set.remove(member), model.remove(&member)),

@@ -14,7 +14,7 @@
 //!
 //! The tree does not record the blocks that are in use. Whoever frees one says what its order is.
 
-use super::bitset::{BitSet, Layout, low_bits};
+use super::bitset::{BitSet, Layout};
 use std::ops::Range;
 
 /// The geometry of a tree.
@@ -174,6 +174,27 @@ impl<'a> Buddy<'a> {
         }
     }
 
+    /// Allocates a range of whole smallest blocks that is free, and leaves the rest of its holes as holes.
+    #[inline]
+    pub fn take_range(&mut self, range: Range<usize>) {
+        let mut at = range.start;
+        while at < range.end
+            && let Some(hole) = self.hole_at(at)
+        {
+            self.holes.remove(self.shape.bit(hole));
+            for rest in [hole.offset..at, range.end..hole.end()] {
+                self.shape.blocks_of(rest).for_each(|node| self.holes.insert(self.shape.bit(node)));
+            }
+            at = hole.end();
+        }
+    }
+
+    /// The order of the largest hole.
+    #[inline]
+    pub fn largest(&self) -> Option<u32> {
+        self.holes.last().map(|bit| self.shape.node(bit).order)
+    }
+
     #[inline]
     pub fn is_hole(&self, node: Node) -> bool {
         self.holes.contains(self.shape.bit(node))
@@ -190,62 +211,6 @@ impl<'a> Buddy<'a> {
     pub fn holes(&self) -> impl Iterator<Item = Node> {
         std::iter::successors(self.holes.next(0), |bit| self.holes.next(bit + 1))
             .map(|bit| self.shape.node(bit))
-    }
-}
-
-/// Lazy splitting and merging, a word of the bitmap at a time.
-///
-/// An allocated block can be *shattered*: taken as at most 64 equal pieces, each freed by itself. These
-/// merge in one step, when the last of them is freed. An order that holds pieces must not also serve
-/// [`Buddy::find`].
-impl Buddy<'_> {
-    /// Which pieces of a shattered `block` are holes: bit `i` for piece `i`.
-    #[inline]
-    pub fn pieces_free(&self, block: Node, order: u32) -> u64 {
-        let (index, pieces) = self.pieces(block, order);
-        (self.holes.word(index) & pieces) >> pieces.trailing_zeros()
-    }
-
-    /// Allocates the lowest holes of exactly `order`, and fills `out` from its end with their offsets
-    /// plus `origin`. Returns how many there were.
-    #[inline]
-    pub fn take_pieces(&mut self, order: u32, origin: usize, out: &mut [usize]) -> usize {
-        let first = self.shape.bit(Node { offset: 0, order });
-        let end = first + (1 << (self.shape.max_order - order));
-        let (mut from, mut taken) = (first, 0);
-        while taken < out.len()
-            && let Some(mut bit) = self.holes.next(from).filter(|&bit| bit < end)
-        {
-            let index = bit / 64;
-            let mut word = self.holes.word(index);
-            while taken < out.len() && bit < end.min(index * 64 + 64) {
-                taken += 1;
-                out[out.len() - taken] = origin + ((bit - first) << order);
-                word &= !(1 << (bit % 64));
-                bit = index * 64 + (word & u64::MAX << (bit % 64)).trailing_zeros() as usize;
-            }
-            self.holes.set_word(index, word);
-            from = index * 64 + 64;
-        }
-        taken
-    }
-
-    /// Frees pieces of a shattered `block`: piece `i` for each bit `i` of `freed`. Returns true if that
-    /// made the block whole, in which case it is the caller's again, to free.
-    #[inline]
-    pub fn free_pieces(&mut self, block: Node, order: u32, freed: u64) -> bool {
-        let (index, pieces) = self.pieces(block, order);
-        let word = self.holes.word(index) | freed << pieces.trailing_zeros() & pieces;
-        let whole = word & pieces == pieces;
-        self.holes.set_word(index, if whole { word & !pieces } else { word });
-        whole
-    }
-
-    /// The word that holds the pieces of `block`, and their bits in it.
-    #[inline]
-    fn pieces(&self, block: Node, order: u32) -> (usize, u64) {
-        let first = self.shape.bit(Node { offset: block.offset, order });
-        (first / 64, low_bits(1 << (block.order - order)) << (first % 64))
     }
 }
 
@@ -285,9 +250,16 @@ mod tests {
                         Placement::SmallestHole => fitting.next(),
                         Placement::Leftmost => fitting.min(),
                     };
-                    assert_eq!(tree.allocate(order, placement), expected);
-                    if let Some(offset) = expected {
-                        tree.free_range(offset + size..offset + (1 << order));
+                    assert_eq!(tree.find(order, placement).map(|hole| hole.offset), expected);
+                    assert_eq!(tree.largest(), holes.last().map(|hole| hole.order));
+                    if let Some(mut offset) = expected {
+                        if rng.bool() {
+                            assert_eq!(tree.allocate(order, placement), expected);
+                            tree.free_range(offset + size..offset + (1 << order));
+                        } else {
+                            offset += 16 * rng.usize(..=((1 << order) - size) / 16);
+                            tree.take_range(offset..offset + size);
+                        }
                         used[offset / 16..(offset + size) / 16].fill(true);
                         live.push(offset..offset + size);
                     }
@@ -299,28 +271,6 @@ mod tests {
             }
             live.into_iter().for_each(|range| tree.free_range(range));
             assert_eq!(tree.holes().collect::<Vec<_>>(), [Node { offset: 0, order: 12 }]);
-        }
-    }
-
-    #[test]
-    fn pieces_come_lowest_first_and_merge_when_all_are_back() {
-        for order in 4..10 {
-            let shape = Shape::new(4, 12);
-            let mut storage = vec![0; shape.words()];
-            let mut tree = Buddy::new(&shape, &mut storage);
-            let block = Node { offset: 3072, order: 10 };
-            tree.free_pieces(block, order, u64::MAX << 1);
-            assert_eq!(tree.pieces_free(block, order), low_bits(1024 >> order) - 1);
-            tree.free(Node { offset: 0, order: 10 });
-            let mut out = [0; 100];
-            let count =
-                tree.take_pieces(order, 0, &mut out[99..]) + tree.take_pieces(order, 0, &mut out[..99]);
-            out.reverse();
-            assert_eq!(out[..count], (3072..4096).step_by(1 << order).skip(1).collect::<Vec<_>>());
-            for piece in 0..=count {
-                assert_eq!(tree.free_pieces(block, order, 1 << piece), piece == count);
-            }
-            assert_eq!(tree.holes().collect::<Vec<_>>(), [Node { offset: 0, order: 10 }]);
         }
     }
 

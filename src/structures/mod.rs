@@ -6,4 +6,3 @@ pub mod first_fit;
 pub mod pool;
 pub mod runs;
 pub mod slab;
-pub mod summary_tree;

@@ -83,6 +83,18 @@ impl Buffers {
         Self { top: 0, touched: 0, in_use: 0, capacity }
     }
 
+    /// Takes up a stack whose numbers are kept elsewhere.
+    #[inline]
+    pub const fn resume(top: u16, touched: u16, in_use: u16) -> Self {
+        Self { top, touched, in_use, capacity: touched }
+    }
+
+    /// The buffer that was freed last, if any is free.
+    #[inline]
+    pub fn top(&self) -> u16 {
+        self.top
+    }
+
     /// Allocates the buffer that was freed last, or else the lowest that was never used.
     #[inline]
     pub fn take(&mut self, links: &(impl Links + ?Sized)) -> Option<u16> {
@@ -97,14 +109,6 @@ impl Buffers {
         };
         self.in_use += 1;
         Some(buffer)
-    }
-
-    /// Allocates the next `count` buffers that were never used, when no other is free.
-    #[inline]
-    pub fn take_new(&mut self, count: u16) {
-        debug_assert!(self.in_use == self.touched && count <= self.capacity - self.touched);
-        self.touched += count;
-        self.in_use = self.touched;
     }
 
     /// Frees a buffer that is in use.

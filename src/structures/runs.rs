@@ -1,108 +1,57 @@
-//! Runs of free pages: the lowest run that fits, in logarithmic time.
-//!
-//! One bit a page says whether it is free, so neighbours coalesce by themselves. A
-//! [summary tree](super::summary_tree) over the words of that bitmap knows the longest run below
-//! each node. Taking the lowest fit packs a heap towards its start, and leaves its end free to give back.
+//! Runs of free pages in a bitmap. One bit a page says whether it is free, so neighbours coalesce by themselves.
 
-use super::bitset::words_of;
-use super::summary_tree::{self, Summary, Turn};
 use std::ops::Range;
 
-/// The free runs in a stretch of pages: the one at its start, the longest, and the one at its end.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Stretch {
-    head: u32,
-    longest: u32,
-    tail: u32,
-}
+/// A set of up to 128 pages: bit `i` for page `i`.
+pub type PageSet = u128;
 
-impl Stretch {
-    fn of_word(free: u64) -> Self {
-        let (mut rest, mut longest) = (free, 0);
-        while rest != 0 {
-            rest >>= rest.trailing_zeros();
-            longest = longest.max(rest.trailing_ones());
-            rest &= rest.wrapping_add(1);
-        }
-        Self { head: free.trailing_ones(), longest, tail: free.leading_ones() }
-    }
-}
-
-impl Summary for Stretch {
-    #[inline]
-    fn join(left: Self, right: Self, words: usize) -> Self {
-        let whole = 64 * words as u32;
-        Self {
-            head: if left.head == whole { whole + right.head } else { left.head },
-            longest: left.longest.max(right.longest).max(left.tail + right.head),
-            tail: if right.tail == whole { whole + left.tail } else { right.tail },
-        }
-    }
-}
-
-/// A view of storage as a set of free pages. In zeroed storage nothing is free.
-pub struct Runs<'a> {
-    pub free: &'a mut [u64],
-    /// A summary tree with a leaf for each word of `free`.
-    pub tree: &'a mut [Stretch],
-}
-
-impl Runs<'_> {
-    /// The first page of the lowest run of `pages` free pages.
-    #[inline]
-    pub fn find(&self, pages: usize) -> Option<usize> {
-        if (summary_tree::root(self.tree).longest as usize) < pages {
-            return None;
-        }
-        let mut straddling = None;
-        let word = summary_tree::descend(self.tree, |left, right| {
-            if left.longest as usize >= pages {
-                Turn::Left
-            } else if (left.tail + right.head) as usize >= pages {
-                straddling = Some(left.tail as usize);
-                Turn::Stop
-            } else {
-                Turn::Right
-            }
-        });
-        Some(match straddling {
-            Some(before) => word * 64 - before,
-            None => word * 64 + first_run(self.free[word], pages),
-        })
-    }
-
-    /// Whether all of `pages` exist and are free.
-    pub fn are_free(&self, pages: Range<usize>) -> bool {
-        words_of(pages).all(|(word, bits)| self.free.get(word).is_some_and(|free| free & bits == bits))
-    }
-
-    /// How many free pages lie just below `end`.
-    pub fn free_below(&self, end: usize) -> usize {
-        (0..end).rev().take_while(|page| self.free[page / 64] >> (page % 64) & 1 == 1).count()
-    }
-
-    /// Marks `pages` as free or as taken. They must all be the opposite.
-    #[inline]
-    pub fn set(&mut self, pages: Range<usize>, free: bool) {
-        for (word, bits) in words_of(pages) {
-            debug_assert_eq!(self.free[word] & bits, if free { 0 } else { bits });
-            self.free[word] ^= bits;
-            summary_tree::set_leaf(self.tree, word, Stretch::of_word(self.free[word]));
-        }
-    }
-}
-
-/// The lowest position in `word` at which `length` set bits begin.
+/// The set of `pages`, which are not none.
 #[inline]
-fn first_run(mut word: u64, length: usize) -> usize {
-    // Invariant: a bit is left set if `covered` set bits began there.
-    let mut covered = 1;
-    while covered < length {
-        let step = covered.min(length - covered);
-        word &= word >> step;
-        covered += step;
+pub fn set_of(pages: Range<usize>) -> PageSet {
+    PageSet::MAX >> (128 - pages.len()) << pages.start
+}
+
+/// The runs of a set, lowest first.
+#[inline]
+pub fn runs_of(mut set: PageSet) -> impl Iterator<Item = Range<usize>> {
+    std::iter::from_fn(move || {
+        (set != 0).then(|| {
+            // Adding the lowest bit carries through its run, and leaves one bit just above it.
+            let carried = set.wrapping_add(set & set.wrapping_neg());
+            let run = set.trailing_zeros() as usize..carried.trailing_zeros() as usize;
+            set &= carried;
+            run
+        })
+    })
+}
+
+/// The first page of the lowest `count` pages in a row that start at a multiple of `align`, a power of two.
+#[inline]
+pub fn first_fit(set: PageSet, count: usize, align: usize) -> Option<usize> {
+    runs_of(set).find_map(|run| {
+        let first = (run.start + align - 1) & !(align - 1);
+        (first + count <= run.end).then_some(first)
+    })
+}
+
+#[inline]
+pub fn longest(set: PageSet) -> usize {
+    runs_of(set).map(|run| run.len()).max().unwrap_or(0)
+}
+
+/// As [`first_fit`] with no alignment, in a bitmap of any length.
+pub fn first_fit_in(words: impl Iterator<Item = u64>, count: usize) -> Option<usize> {
+    let mut open = 0..0;
+    for (index, word) in words.enumerate() {
+        for run in runs_of(word.into()) {
+            let run = index * 64 + run.start..index * 64 + run.end;
+            open = if run.start == open.end { open.start..run.end } else { run };
+            if open.len() >= count {
+                return Some(open.start);
+            }
+        }
     }
-    word.trailing_zeros() as usize
+    None
 }
 
 #[cfg(test)]
@@ -111,32 +60,26 @@ mod tests {
 
     #[test]
     fn finds_the_lowest_fit_as_a_scan_does() {
-        const PAGES: usize = 1500;
         let mut rng = fastrand::Rng::with_seed(1);
-        let mut free = [0; PAGES.div_ceil(64)];
-        let mut tree = vec![Stretch::default(); summary_tree::nodes_for(free.len())];
-        let mut runs = Runs { free: &mut free, tree: &mut tree };
-        runs.set(0..PAGES, true);
-        let (mut model, mut live) = ([true; PAGES], Vec::new());
         for _ in 0..10_000 {
-            if live.is_empty() || rng.u8(..9) < 5 {
-                let most = 1 << rng.u8(..9);
-                let pages = rng.usize(1..=most);
-                let expected = model.windows(pages).position(|run| !run.contains(&false));
-                assert_eq!(runs.find(pages), expected);
-                if let Some(first) = expected {
-                    assert!(runs.are_free(first..first + pages));
-                    runs.set(first..first + pages, false);
-                    model[first..first + pages].fill(false);
-                    live.push(first..first + pages);
-                }
-            } else {
-                let run = live.swap_remove(rng.usize(..live.len()));
-                assert!(!runs.are_free(run.clone()));
-                model[run.clone()].fill(true);
-                runs.set(run, true);
+            let mut set = 0;
+            for _ in 0..rng.usize(..12) {
+                let start = rng.usize(..128).saturating_sub(8);
+                set ^= set_of(start..(start + rng.usize(1..200)).min(128));
             }
-            assert_eq!(runs.free_below(PAGES), model.iter().rev().take_while(|&&free| free).count());
+            let (count, align) = (rng.usize(1..80), 1 << rng.u8(..6));
+            let fits =
+                |first: usize, count| (first..first + count).all(|page| page < 128 && set >> page & 1 == 1);
+            assert_eq!(
+                first_fit(set, count, align),
+                (0..128).step_by(align).find(|&first| fits(first, count))
+            );
+            assert_eq!(
+                first_fit_in([set as u64, (set >> 64) as u64].into_iter(), count),
+                first_fit(set, count, 1)
+            );
+            assert_eq!(longest(set) >= count, (0..128).any(|first| fits(first, count)));
+            assert_eq!(runs_of(set).map(set_of).sum::<PageSet>(), set);
         }
     }
 }

@@ -6,6 +6,7 @@ use super::bitset::words_of;
 
 /// The bitmap of a slab of at most `64 * WORDS` objects. The classic slab has one word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(transparent)]
 pub struct Slab<const WORDS: usize = 1> {
     free: [u64; WORDS],
 }
@@ -50,10 +51,12 @@ impl<const WORDS: usize> Slab<WORDS> {
         }
     }
 
-    /// Allocates these very objects.
+    /// Allocates this very object. Returns false, and changes nothing, if it was not free.
     #[inline]
-    pub fn take_range(&mut self, objects: std::ops::Range<usize>) {
-        words_of(objects).for_each(|(word, bits)| self.free[word] &= !bits);
+    pub fn take_object(&mut self, object: usize) -> bool {
+        let was_free = self.is_free(object);
+        self.free[object / 64] &= !(1 << (object % 64));
+        was_free
     }
 
     /// Frees an object. Returns false, and changes nothing, if it was free already.

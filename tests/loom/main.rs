@@ -8,10 +8,8 @@ extern crate self as std;
 extern crate std as standard;
 
 mod atomic;
-mod deferred;
 mod execution;
 mod futex;
-mod gate;
 mod lock;
 mod pools;
 mod quota;

@@ -1,7 +1,8 @@
 //! A shadow model of the process heap, for `tests/heap.rs` and the fuzzer. Any bytes are a valid program.
 
 use polymalloc::config;
-use polymalloc::heap::{self, ExtentKind};
+use polymalloc::heap::ExtentKind;
+use polymalloc::process;
 use std::ops::Range;
 
 /// What to do; two bytes that choose a block or an alignment; a scale and two more bytes for the size.
@@ -121,13 +122,13 @@ impl Shadow {
         let is_full = self.bytes > MOST_BYTES || self.live.len() > MOST_BLOCKS;
         match what {
             _ if is_full => (0..self.live.len().div_ceil(2)).for_each(|_| self.free(choice)),
-            0..56 => self.add(heap::allocate(size), size, 1, false),
-            56..80 => self.add(heap::allocate_zeroed(size), size, 1, true),
-            80..96 => self.add(heap::allocate_aligned(size, align), size, align, false),
-            96..108 => self.add(heap::allocate_aligned_zeroed(size, align), size, align, true),
+            0..56 => self.add(process::allocate(size), size, 1, false),
+            56..80 => self.add(process::allocate_zeroed(size), size, 1, true),
+            80..96 => self.add(process::allocate_aligned(size, align), size, align, false),
+            96..108 => self.add(process::allocate_aligned_zeroed(size, align), size, align, true),
             108..112 => {
                 let count = (choice % LONGEST_BURST).min((1 << 20) / (size + 1));
-                (0..count).for_each(|_| self.add(heap::allocate(size), size, 1, false));
+                (0..count).for_each(|_| self.add(process::allocate(size), size, 1, false));
             }
             112..116 => {
                 (0..usize::from(fraction) % LONGEST_BURST).for_each(|index| self.free(choice * index))
@@ -137,7 +138,7 @@ impl Shadow {
                 self.resize(choice, |len| len * (usize::from(scale) + 64) / 160 + usize::from(low % 2))
             }
             176..254 => self.free(choice),
-            254 => _ = heap::trim(),
+            254 => _ = process::trim(),
             255 => self.ask_too_much(choice, (usize::MAX >> (scale % 16)) - usize::from(fraction), align),
         }
     }
@@ -147,7 +148,7 @@ impl Shadow {
             return;
         }
         // SAFETY: the block is ours.
-        let len = unsafe { heap::usable_size(pointer) };
+        let len = unsafe { process::usable_size(pointer) };
         let block = Block { start: pointer as usize, len, tag: self.live.len() };
         assert!(
             block.len >= size && block.start.is_multiple_of(align.max(16)),
@@ -174,14 +175,14 @@ impl Shadow {
 
     fn free(&mut self, choice: usize) {
         // SAFETY: the block has left the model. Null is ignored.
-        unsafe { heap::free(self.take(choice).map_or(0, |block| block.start) as *mut u8) };
+        unsafe { process::free(self.take(choice).map_or(0, |block| block.start) as *mut u8) };
     }
 
     fn resize(&mut self, choice: usize, new_size: impl FnOnce(usize) -> usize) {
         let Some(old) = self.take(choice) else { return };
         let size = new_size(old.len).max(1);
         // SAFETY: the block has left the model, and comes back only if this fails.
-        let pointer = unsafe { heap::resize(old.start as *mut u8, size) };
+        let pointer = unsafe { process::resize(old.start as *mut u8, size) };
         if hit_the_limit(pointer) {
             return self.keep(old);
         }
@@ -191,11 +192,11 @@ impl Shadow {
 
     /// `size` is beyond the address space.
     fn ask_too_much(&mut self, choice: usize, size: usize, align: usize) {
-        expect_no_memory(heap::allocate_aligned(size, align));
-        expect_no_memory(heap::allocate_aligned_zeroed(size, align));
+        expect_no_memory(process::allocate_aligned(size, align));
+        expect_no_memory(process::allocate_aligned_zeroed(size, align));
         if let Some(block) = self.take(choice) {
             // SAFETY: the block is ours, and stays so.
-            expect_no_memory(unsafe { heap::resize(block.start as *mut u8, size) });
+            expect_no_memory(unsafe { process::resize(block.start as *mut u8, size) });
             self.keep(block);
         }
     }
@@ -212,7 +213,7 @@ impl Drop for Shadow {
 /// Checks the heap's invariants, and that the models' blocks are whole, apart, and in memory that the
 /// heap counts as in use. No other thread may allocate meanwhile.
 pub fn audit(models: &[Shadow]) {
-    assert_eq!(heap::verify(), Ok(()));
+    assert_eq!(process::heap().verify(), Ok(()));
     let mut blocks: Vec<Block> = models.iter().flat_map(|model| model.live.iter().copied()).collect();
     blocks.sort_by_key(|block| block.start);
     blocks.iter().for_each(|block| block.expect_stamp(block.len));
@@ -220,7 +221,7 @@ pub fn audit(models: &[Shadow]) {
         assert!(pair[0].start + pair[0].len.max(1) <= pair[1].start, "{pair:x?} overlap");
     }
     let mut covered = 0;
-    heap::survey(&mut |extent| {
+    process::heap().survey(&mut |extent| {
         if !matches!(extent.kind, ExtentKind::Free { .. }) {
             let from = &blocks[blocks.partition_point(|block| block.start < extent.address)..];
             covered +=
@@ -233,7 +234,7 @@ pub fn audit(models: &[Shadow]) {
 /// How many blocks of the arena the whole process has live.
 pub fn live_in_arena() -> usize {
     let mut lent_in_all = 0;
-    let totals = heap::survey(&mut |extent| match extent.kind {
+    let totals = process::heap().survey(&mut |extent| match extent.kind {
         ExtentKind::Span { lent, .. } => lent_in_all += lent,
         ExtentKind::Large => lent_in_all += 1,
         _ => {}

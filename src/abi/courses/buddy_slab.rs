@@ -7,8 +7,8 @@ use parking_lot::Mutex;
 
 use super::{free_with, or_null, pass};
 use crate::courses::buddy_slab::{BuddySlab, MIN_MEM_CHUNK_SIZE, Policy};
-use crate::heap;
 use crate::os::{Line, Mapping};
+use crate::process;
 
 /// The policies of `my_setup`.
 #[repr(C)]
@@ -69,7 +69,7 @@ pub extern "C" fn my_malloc(size: c_int) -> *mut c_void {
 
 extern "C" fn allocate(size: c_int) -> *mut c_void {
     or_null(usize::try_from(size).ok().filter(|&size| size > 0).and_then(|size| {
-        let Some(setup) = SETUP.get() else { return Some(heap::allocate(size)) };
+        let Some(setup) = SETUP.get() else { return Some(process::allocate(size)) };
         pass(|| {
             let mut setup = setup.lock();
             Some((setup.allocator.allocate(size)? + setup.start) as *mut u8)
@@ -93,7 +93,7 @@ unsafe extern "C" fn free(pointer: *mut c_void) {
     free_with("my_free", pointer, |pointer| {
         let Some(setup) = SETUP.get() else {
             // SAFETY: the caller gives the block up, and the heap checks that it is one.
-            unsafe { heap::free(pointer) };
+            unsafe { process::free(pointer) };
             return Ok(());
         };
         let mut setup = setup.lock();

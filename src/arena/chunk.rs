@@ -1,0 +1,130 @@
+//! The header of a chunk: who has it, and the state of each of its pages.
+//!
+//! A page is *dirty* from when it is put in use until it goes back to the kernel, and *clean*, so zero,
+//! otherwise. A free dirty page is *idle*: it may be resident, and nobody is using it.
+
+use super::units::{Density, ShardId};
+use crate::structures::runs::PageSet;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
+
+/// A set of a chunk's pages that one thread at a time changes, and any may read.
+#[repr(transparent)]
+pub struct SharedSet([AtomicU64; 2]);
+
+impl SharedSet {
+    #[inline]
+    pub fn get(&self) -> PageSet {
+        PageSet::from(self.0[0].load(Relaxed)) | PageSet::from(self.0[1].load(Relaxed)) << 64
+    }
+
+    #[inline]
+    pub fn set(&self, pages: PageSet) {
+        self.0[0].store(pages as u64, Relaxed);
+        self.0[1].store((pages >> 64) as u64, Relaxed);
+    }
+
+    #[inline]
+    pub fn add(&self, pages: PageSet) {
+        self.set(self.get() | pages);
+    }
+
+    #[inline]
+    pub fn remove(&self, pages: PageSet) {
+        self.set(self.get() & !pages);
+    }
+}
+
+/// A link to a chunk, or to none.
+#[repr(transparent)]
+pub struct Link(AtomicU32);
+
+impl Link {
+    #[expect(clippy::new_without_default, reason = "links are made in a static")]
+    pub const fn new() -> Self {
+        Self(AtomicU32::new(0))
+    }
+
+    #[inline]
+    pub fn get(&self) -> Option<usize> {
+        (self.0.load(Relaxed) as usize).checked_sub(1)
+    }
+
+    #[inline]
+    pub fn set(&self, chunk: Option<usize>) {
+        self.0.store(chunk.map_or(0, |chunk| chunk as u32 + 1), Relaxed);
+    }
+}
+
+/// The shard that has a chunk, and the kind of block that it puts there. Zero is no shard.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Owner(pub(crate) u8);
+
+impl Owner {
+    pub const NONE: Self = Self(0);
+
+    #[inline]
+    pub fn new(shard: ShardId, density: Density) -> Self {
+        Self(shard * 2 + density as u8)
+    }
+
+    #[inline]
+    pub fn shard(self) -> ShardId {
+        self.0 / 2
+    }
+
+    #[inline]
+    pub fn density(self) -> Density {
+        if self.0 % 2 == Density::Dense as u8 { Density::Dense } else { Density::Sparse }
+    }
+}
+
+/// The fields are written under the owner's lock, or by the one thread that is moving the chunk.
+/// They are atomic because `free` and surveys read them with no lock.
+#[repr(C, align(64))]
+pub struct Chunk {
+    pub free: SharedSet,
+    pub dirty: SharedSet,
+    /// The pages that were idle when the current period began, and have been since.
+    pub aged: SharedSet,
+    /// One more than the number of the list that it is on, by the longest run that starts in it; or zero.
+    pub list: AtomicU32,
+    pub previous: Link,
+    pub next: Link,
+    /// The first and the last page of each large block.
+    pub starts: SharedSet,
+    pub ends: SharedSet,
+    /// It is on its shard's stack of chunks that have been empty, above `next_empty`.
+    pub stacked: AtomicBool,
+    pub next_empty: Link,
+    pub(crate) owner: AtomicU8,
+    /// It is mapped, and holds what dense blocks left there.
+    pub(super) was_dense: AtomicBool,
+    pub(crate) mapped: AtomicBool,
+    /// The kernel has been asked for a huge page here.
+    pub(super) advised: AtomicBool,
+    /// A huge page may lie here, so clean pages may be resident too.
+    pub huge: AtomicBool,
+}
+
+impl Chunk {
+    #[inline]
+    pub fn owner(&self) -> Owner {
+        Owner(self.owner.load(Relaxed))
+    }
+
+    #[inline]
+    pub fn set_owner(&self, owner: Owner) {
+        self.owner.store(owner.0, Relaxed);
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.free.get() == PageSet::MAX
+    }
+
+    #[inline]
+    pub fn idle(&self) -> PageSet {
+        self.free.get() & self.dirty.get()
+    }
+}

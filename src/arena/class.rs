@@ -1,0 +1,88 @@
+//! A size class: small blocks of one size, and the spans in which they lie side by side.
+
+/// The number of a size class. Bin 0 stands for "none".
+pub type Bin = u16;
+
+/// Testing whether an offset in a span is that of a block would take a division. Instead we multiply by
+/// `magic = 2^32 / size + 1`, modulo 2^32. Block `i` gives `i * excess`, where `excess` is the little by
+/// which `size * magic` passes 2^32, and any other offset gives at least `magic`. So one comparison
+/// says both "this is the start of a block" and "it is among the first `n`".
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Class {
+    pub bin: Bin,
+    size: u32,
+    pub(super) magic: u32,
+    capacity: u16,
+    span_kib: u16,
+}
+
+impl Class {
+    /// Spans of `span_len` bytes that hold `capacity` blocks of `size` bytes, a multiple of 16.
+    pub const fn new(bin: Bin, size: usize, capacity: usize, span_len: usize) -> Self {
+        let magic = ((1 << 32) / size + 1) as u32;
+        Self { bin, size: size as u32, magic, capacity: capacity as u16, span_kib: (span_len >> 10) as u16 }
+    }
+
+    /// The class in one word, which is not zero.
+    pub fn pack(self) -> u64 {
+        u64::from(self.magic) << 34
+            | u64::from(self.span_kib) << 24
+            | u64::from(self.capacity) << 13
+            | u64::from(self.size / 16)
+    }
+
+    #[inline]
+    pub fn unpack(bin: Bin, word: u64) -> Self {
+        let (capacity, span_kib) = ((word >> 13) as u16 & 0x7ff, (word >> 24) as u16 & 0x3ff);
+        Self { bin, size: (word as u32 & 0x1fff) * 16, magic: (word >> 34) as u32, capacity, span_kib }
+    }
+
+    /// Whether the products of blocks all stay below those of other offsets.
+    pub const fn is_exact(&self) -> bool {
+        (self.capacity as u64 * self.excess() as u64) < self.magic as u64
+    }
+
+    #[inline]
+    pub(super) const fn excess(&self) -> u32 {
+        self.size.wrapping_mul(self.magic)
+    }
+
+    #[inline]
+    pub const fn size(&self) -> usize {
+        self.size as usize
+    }
+
+    #[inline]
+    pub const fn capacity(&self) -> usize {
+        self.capacity as usize
+    }
+
+    #[inline]
+    pub const fn span_len(&self) -> usize {
+        (self.span_kib as usize) << 10
+    }
+
+    /// The index of the block at `offset` in its span.
+    #[inline]
+    pub fn index(&self, offset: usize) -> usize {
+        (offset * self.magic as usize) >> 32
+    }
+
+    /// Tries every offset of a span: exactly the starts of the announced blocks must pass.
+    #[cfg(test)]
+    pub fn assert_finds_only_blocks(&self) {
+        assert!(self.is_exact() && Self::unpack(self.bin, self.pack()) == *self, "{self:?}");
+        assert!((1..=self.span_len() / self.size()).contains(&self.capacity()), "{self:?}");
+        for announced in [1, u32::from(self.capacity)] {
+            for offset in 0..self.span_len() as u32 {
+                let passes = offset.wrapping_mul(self.magic) < announced * self.excess();
+                assert_eq!(
+                    passes,
+                    offset % self.size == 0 && offset / self.size < announced,
+                    "{self:?} at {offset}"
+                );
+                assert!(!passes || self.index(offset as usize) == (offset / self.size) as usize);
+            }
+        }
+    }
+}

@@ -1,0 +1,202 @@
+//! Whether blocks of a size turn out to be written.
+//!
+//! Huge pages and `memset` pay only for blocks that the program writes all over. So now and then a block is
+//! *watched*: it goes out with zeros in a few words of a few pages, and later we look which pages have changed.
+//!
+//! The kernel does the looking, with the comparison in `futex`. `mincore` would not do: under a huge page or after
+//! `memset` it says that everything is resident, and sandboxes that allow a heap's usual calls kill for it.
+
+use crate::os::{futex, hash};
+use crate::tuning::{ALWAYS_DENSE, EXAMINE_EVERY, EXAMINE_FIRST, REUSE_SHARE};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize};
+
+/// Sizes are told apart by their power of two, from 4 KiB up.
+const OCTAVES: usize = 20;
+/// A size that has no record is like the nearest that has, up to this many doublings away.
+const ALIKE: usize = 3;
+const STRIDE: usize = 4096;
+const PAGES_SEEN: usize = 8;
+const WORDS_SEEN: usize = 8;
+
+/// A score starts at zero. Writing raises it by one and not writing lowers it by two, so that a size must be
+/// written at least twice as often as not, and one odd block changes nothing.
+const LEAST: u8 = 1;
+const DENSE: u8 = 3;
+const MOST: u8 = 5;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Unknown,
+    Written,
+    BarelyWritten,
+}
+
+/// Threads that share a shard race here. The worst that comes of it is a wrong guess.
+struct Octave {
+    watched: AtomicUsize,
+    watched_len: AtomicUsize,
+    /// The bytes handed out since the watch began.
+    since: AtomicU32,
+    score: AtomicU8,
+}
+
+/// One record for `malloc` and one for `calloc`, which programs use very differently.
+pub struct Evidence([[Octave; OCTAVES]; 2]);
+
+fn octave_of(size: usize) -> usize {
+    ((size - 1).ilog2() as usize).saturating_sub(12).min(OCTAVES - 1)
+}
+
+/// The words to look at, for each of a few pages spread over a block.
+fn places(start: usize, len: usize) -> impl ExactSizeIterator<Item = impl Iterator<Item = usize>> {
+    let pages = (len + STRIDE * 3 / 4) / STRIDE;
+    let seen = pages.min(PAGES_SEEN);
+    (0..seen).map(move |nth| {
+        let offset = (nth * pages + hash::mix(start ^ nth) / 2 % pages) / seen * STRIDE;
+        let words = (len - offset).min(STRIDE) / 4;
+        // Writers start at the start of a page, if they stride through.
+        (0..WORDS_SEEN).map(move |word| {
+            start + offset + 4 * if word < 2 { word } else { (hash::mix(offset + word) >> 40) % words }
+        })
+    })
+}
+
+/// Whether nearly every page of a block holds something other than zero.
+pub fn is_written(start: usize, len: usize) -> bool {
+    let pages = places(start, len);
+    let forgiven = pages.len() / PAGES_SEEN;
+    pages.filter_map(|mut words| (!words.any(futex::is_nonzero)).then_some(())).nth(forgiven).is_none()
+}
+
+impl Evidence {
+    pub const fn new() -> Self {
+        // SAFETY: integers.
+        unsafe { std::mem::zeroed() }
+    }
+
+    #[inline]
+    pub fn verdict(&self, size: usize, zeroed: bool) -> Verdict {
+        if size <= ALWAYS_DENSE {
+            return Verdict::Written;
+        }
+        let (octaves, own) = (&self.0[usize::from(zeroed)], octave_of(size));
+        let score = |index: usize| {
+            octaves.get(index).map(|octave| octave.score.load(Relaxed)).filter(|&score| score != 0)
+        };
+        match score(own) {
+            Some(DENSE..) => Verdict::Written,
+            Some(_) => Verdict::BarelyWritten,
+            None => match (1..=ALIKE).find_map(|apart| score(own.wrapping_sub(apart)).or(score(own + apart)))
+            {
+                Some(DENSE..) => Verdict::Written,
+                _ => Verdict::Unknown,
+            },
+        }
+    }
+
+    /// Notes that `bytes` of blocks for `size` are going out, and may start to watch the one at `start`.
+    ///
+    /// # Safety
+    /// That block is the caller's, and nobody wants its contents.
+    #[inline]
+    pub unsafe fn handing_out(&self, start: usize, size: usize, zeroed: bool, is_new: bool, bytes: usize) {
+        let octave = &self.0[usize::from(zeroed)][octave_of(size)];
+        let score = octave.score.load(Relaxed);
+        // Watching old memory means writing to it, which is too dear for what is barely written.
+        if !is_new && !zeroed && (LEAST..DENSE).contains(&score) {
+            return;
+        }
+        let since = octave.since.load(Relaxed) as usize
+            + if is_new || score < MOST { bytes } else { bytes / REUSE_SHARE };
+        if since < if score == 0 { EXAMINE_FIRST } else { EXAMINE_EVERY }
+            && octave.watched_len.load(Relaxed) != 0
+        {
+            return octave.since.store(since as u32, Relaxed);
+        }
+        octave.judge();
+        if !is_new && !zeroed {
+            // SAFETY: the words lie in the block.
+            places(start, size).flatten().for_each(|word| unsafe { *(word as *mut u32) = 0 });
+        }
+        octave.since.store(0, Relaxed);
+        octave.watched.store(start, Relaxed);
+        octave.watched_len.store(size, Relaxed);
+    }
+
+    /// Looks at a large block of `len` bytes before it is freed or moved, if it is watched.
+    #[inline]
+    pub fn leaving(&self, start: usize, len: usize) {
+        // The block may be longer than what was asked for.
+        for index in [octave_of(len), octave_of(len).saturating_sub(1)] {
+            self.0
+                .iter()
+                .map(|octaves| &octaves[index])
+                .filter(|octave| octave.watched.load(Relaxed) == start)
+                .for_each(Octave::judge);
+        }
+    }
+
+    /// Looks at the watched block of a size at once, before the next one is placed. For a very large block
+    /// that costs next to nothing, and a wrong guess costs much.
+    #[inline]
+    pub fn look_before(&self, size: usize, zeroed: bool) {
+        let octave = &self.0[usize::from(zeroed)][octave_of(size.max(STRIDE))];
+        if size >= EXAMINE_EVERY && octave.watched.load(Relaxed) != 0 {
+            octave.judge();
+        }
+    }
+}
+
+impl Octave {
+    #[cold]
+    fn judge(&self) {
+        let (start, len) = (self.watched.swap(0, Relaxed), self.watched_len.load(Relaxed));
+        if start != 0 && len > ALWAYS_DENSE {
+            let score = match (self.score.load(Relaxed), is_written(start, len)) {
+                (0, true) => DENSE,
+                (score, true) => (score + 1).min(MOST),
+                (score, false) => score.saturating_sub(2).max(LEAST),
+            };
+            self.score.store(score, Relaxed);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::os::Mapping;
+
+    #[test]
+    fn a_block_counts_as_written_only_if_nearly_every_page_is() {
+        for len in [6000, 16 << 10, 100_000, 8 << 20] {
+            let verdict = |written: std::ops::Range<usize>, step: usize| {
+                let block = Mapping::new(len).unwrap();
+                // SAFETY: the offsets lie in the mapping.
+                written.step_by(step).for_each(|at| unsafe { *block.start().add(at) = 1 });
+                is_written(block.start() as usize, len)
+            };
+            assert!(verdict(0..len, 1) && verdict(0..len, 4096), "{len}");
+            assert!(!verdict(0..0, 1) && !verdict(0..len / 2, 1) && !verdict(len - 100..len, 1), "{len}");
+        }
+        assert!(!is_written(4096, 1 << 20), "memory that is not mapped is safe to look at");
+    }
+
+    #[test]
+    fn the_verdict_follows_a_change_of_habit() {
+        const LEN: usize = 4 << 20;
+        let (evidence, block) = (Evidence::new(), Mapping::new(LEN).unwrap());
+        let verdicts = [1, 1, 1, 0, 1, 0, 0].map(|writes| {
+            // SAFETY: the block is ours.
+            unsafe {
+                evidence.handing_out(block.start() as usize, LEN, false, false, REUSE_SHARE * LEN);
+                block.start().write_bytes(1, writes * LEN);
+            }
+            evidence.leaving(block.start() as usize, LEN);
+            evidence.verdict(LEN, false) == Verdict::Written
+        });
+        assert_eq!(verdicts, [true, true, true, true, true, false, false]);
+        assert_eq!(evidence.verdict(LEN, true), Verdict::Unknown);
+    }
+}

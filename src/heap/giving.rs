@@ -1,0 +1,253 @@
+//! Giving a shard's memory back: empty chunks to the arena, and the pages between blocks to the kernel.
+//!
+//! Each step decides under the shard's lock, takes the memory out, and calls the kernel with no lock held.
+
+use super::shard::{Locked, ORPHANED, Shards};
+use crate::arena::{Bin, CHUNK, Listed, PAGE, Run, ShardId, bytes_in, pages_under};
+use crate::os::memory;
+use crate::strategy::BINS;
+use crate::structures::runs::{PageSet, runs_of};
+use crate::tuning::{SHARD_FLOOR, WORTH_SPLITTING};
+use std::sync::atomic::Ordering::Relaxed;
+
+/// How much a sweep takes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Depth {
+    /// What has been idle for a whole period, where it is worth the loss of a huge page.
+    Aged,
+    All,
+}
+
+impl Shards {
+    /// Releases the lock after something was freed, and gives back what the shard may not keep.
+    #[inline]
+    pub(super) fn settle(&self, shard: Locked) {
+        if shard.state.pages.has_spare_chunks(shard.site) || shard.state.pages.has_spare_pages(shard.site) {
+            self.give_spare(shard);
+        }
+    }
+
+    #[cold]
+    fn give_spare(&self, shard: Locked) {
+        let (id, has_spare_chunks) = (shard.site.shard, shard.state.pages.has_spare_chunks(shard.site));
+        let len = self.surrender(shard, |_| has_spare_chunks);
+        let mut shard = self.lock(id);
+        shard.state.pages.budget.gave_back(len, 0);
+        if shard.state.pages.has_spare_pages(shard.site) {
+            drop(shard);
+            let (gone, refused) = self.sweep_pages(Some(id), Depth::All);
+            self.lock(id).state.pages.budget.gave_back(gone, refused);
+        }
+    }
+
+    /// Releases the lock, and returns to the arena the empty chunks that are `wanted`. Says how long they were.
+    pub(super) fn surrender(&self, mut shard: Locked, wanted: impl Fn(usize) -> bool) -> usize {
+        let site = shard.site;
+        let (mut next, len) = shard.state.pages.surrender(site, wanted);
+        drop(shard);
+        if len > 0 {
+            // A chunk's link is read before the arena has it.
+            let chunks =
+                std::iter::from_fn(|| next.inspect(|&index| next = self.arena.chunk(index).next_empty.get()));
+            // SAFETY: the shard has given them up.
+            unsafe { self.arena.take_back(chunks) };
+        }
+        len
+    }
+
+    /// Gives back idle pages of one shard, or of all. Returns the bytes that went, and those that the kernel refused.
+    fn sweep_pages(&self, only: Option<ShardId>, depth: Depth) -> (usize, usize) {
+        let (mut gone, mut refused) = (0, 0);
+        for index in 0..self.arena.space().chunks() {
+            let (chunk, id) = (self.arena.chunk(index), self.arena.chunk(index).owner().shard());
+            let may_have_some = chunk.idle() != 0 || chunk.free.get() != 0 && chunk.huge.load(Relaxed);
+            if !may_have_some || id == 0 || id == ORPHANED || only.is_some_and(|only| only != id) {
+                continue;
+            }
+            let mut shard = self.lock(id);
+            let site = shard.site;
+            if chunk.owner().shard() != id || depth == Depth::Aged && !self.has_aged(&shard, index) {
+                continue;
+            }
+            let fresh = if depth == Depth::Aged { chunk.idle() & !chunk.aged.get() } else { 0 };
+            shard.state.pages.count_huge_page(site, index);
+            chunk.aged.add(fresh);
+            let pages = chunk.idle() & !fresh;
+            shard.state.pages.take_out(site, index, pages);
+            drop(shard);
+            let cleaned =
+                runs_of(pages).fold(0, |cleaned, run| cleaned | self.discard(Run::of_pages(index, run)));
+            let mut shard = self.lock(id);
+            shard.state.pages.put_back(site, index, pages, cleaned);
+            if depth == Depth::Aged {
+                shard.state.pages.budget.outlived(bytes_in(cleaned));
+            }
+            (gone, refused) = (gone + bytes_in(cleaned), refused + bytes_in(pages & !cleaned));
+        }
+        self.arena.backing.count_given_back(gone);
+        (gone, refused)
+    }
+
+    /// Whether a chunk has enough aged pages to sweep. If not, all its idle pages begin to age.
+    fn has_aged(&self, shard: &Locked, index: usize) -> bool {
+        let chunk = self.arena.chunk(index);
+        let least = if chunk.huge.load(Relaxed) { CHUNK / WORTH_SPLITTING } else { PAGE };
+        let is_due = bytes_in(chunk.aged.get() & chunk.idle()) >= least
+            && shard.state.pages.idle > self.arena.policy.kept();
+        if !is_due && chunk.aged.get() != chunk.idle() {
+            chunk.aged.set(chunk.idle());
+        }
+        is_due
+    }
+
+    /// Gives back free pages that have been taken out of their chunk, and returns those that are now zero.
+    fn discard(&self, run: Run) -> PageSet {
+        let (space, whole) = (self.arena.space(), memory::whole_pages(run.start..run.end()));
+        // SAFETY: nobody else can have the pages meanwhile.
+        unsafe {
+            if whole.is_empty() || !self.arena.backing.discard_part(space, run) {
+                return 0;
+            }
+            space.discard_tables(run);
+        }
+        pages_under(&Run::between(whole.start, whole.end).within(run.start / CHUNK))
+    }
+
+    /// Gives back the kernel pages in which no block is lent, in the spans of one size that have changed.
+    fn sweep_spans(&self, id: ShardId, bin: Bin) {
+        let (class, page) = (self.strategy.class(bin), memory::page_size());
+        let mut shard = self.lock(id);
+        // Other threads may keep putting spans on the list.
+        for round in 0..shard.state.classes[usize::from(bin)].free_blocks() {
+            let (spans, work) = shard.class(class);
+            let Some(mut span) = spans.first_partial(&work) else { return };
+            let (run, lent, free, first) =
+                (span.run, span.lent(), span.free_pages(), span.kernel_pages().start);
+            let Some(more @ 1..) =
+                (free.count_ones() as usize * page).checked_sub(span.record.holes as usize)
+            else {
+                spans.relist(&work, &mut span, Listed::Swept);
+                if round % 64 == 63 {
+                    drop(shard);
+                    shard = self.lock(id);
+                }
+                continue;
+            };
+            spans.relist(&work, &mut span, Listed::Sweeping);
+            span.record.holes += more as u32;
+            self.arena.map.set_hidden(span.blocks.start, &class, span.touched(), true);
+            run.chunks().for_each(|index| work.pages.count_huge_page(work.site, index));
+            drop(shard);
+            for pages in runs_of(free.into()) {
+                let hole = Run {
+                    start: first - self.arena.space().base() + pages.start * page,
+                    len: pages.len() * page,
+                };
+                // SAFETY: no block there is lent, and a span that is being swept lends none.
+                unsafe { self.discard_in_use(hole) };
+            }
+            self.arena.backing.count_given_back(more);
+            shard = self.lock(id);
+            let (spans, mut work) = shard.class(class);
+            let mut span = work.span(run.start);
+            match span.lent() {
+                0 => _ = spans.release(&mut work, span),
+                now => {
+                    spans.relist(&work, &mut span, if now == lent { Listed::Swept } else { Listed::Partial })
+                }
+            }
+        }
+    }
+
+    /// Gives back a part of a span or of a large block. Returns whether its whole kernel pages are now zero.
+    ///
+    /// # Safety
+    /// The run is the caller's, and its contents are not wanted.
+    pub(super) unsafe fn discard_in_use(&self, run: Run) -> bool {
+        run.chunks().all(|index| {
+            let part = run.within(index);
+            // SAFETY: the caller says so.
+            unsafe {
+                self.arena.backing.discard_part(
+                    self.arena.space(),
+                    Run { start: index * CHUNK + part.start, len: part.len() },
+                )
+            }
+        })
+    }
+
+    /// The sizes whose spans are worth a sweep, as a bit for each bin.
+    fn bins_to_sweep(&self, id: ShardId, depth: Depth) -> impl Iterator<Item = Bin> + use<> {
+        let (mut shard, mut bins, mut unneeded) = (self.lock(id), [0u64; BINS.div_ceil(64)], 0);
+        for (bin, spans) in shard.state.classes.iter_mut().enumerate().filter(|(_, spans)| spans.is_used()) {
+            let free = if depth == Depth::All { spans.free_blocks() } else { spans.end_period() };
+            if free > 0 && (depth == Depth::All || free * WORTH_SPLITTING > spans.lent_blocks()) {
+                bins[bin / 64] |= 1 << (bin % 64);
+                unneeded += free * self.strategy.class(bin as Bin).size();
+            }
+        }
+        let least =
+            (shard.state.pages.in_use / WORTH_SPLITTING).max(SHARD_FLOOR).max(self.arena.policy.kept());
+        let is_worth_it = depth == Depth::All || unneeded > least;
+        (0..BINS)
+            .filter(move |bin| is_worth_it && bins[bin / 64] >> (bin % 64) & 1 == 1)
+            .map(|bin| bin as Bin)
+    }
+
+    /// Gives back the holes that have gone unneeded since the last call: in spans, and between them.
+    pub(super) fn age_holes(&self) {
+        for id in self.used() {
+            self.bins_to_sweep(id, Depth::Aged).for_each(|bin| self.sweep_spans(id, bin));
+        }
+        self.sweep_pages(None, Depth::Aged);
+    }
+
+    /// Ends a period, and gives back whatever has gone unneeded throughout.
+    pub(super) fn age(&self) {
+        let mut unneeded = 0;
+        for id in self.used() {
+            let mut shard = self.lock(id);
+            shard.state.pages.budget.end_period();
+            let len = self.surrender(shard, |index| {
+                self.arena.chunk(index).idle() & !self.arena.chunk(index).aged.get() == 0
+            });
+            if len > 0 {
+                self.lock(id).state.pages.budget.outlived(len);
+            }
+            unneeded += len;
+        }
+        self.arena.age(unneeded);
+        self.age_holes();
+        if self.reused.iter().any(|size| size.load(Relaxed) != 0) {
+            self.reused[1].store(self.reused[0].swap(0, Relaxed), Relaxed);
+        }
+    }
+
+    /// Gives back every free page. If `all_addresses`, every free chunk is unmapped too.
+    pub(super) fn trim(&self, all_addresses: bool) {
+        for id in self.used() {
+            self.bins_to_sweep(id, Depth::All).for_each(|bin| self.sweep_spans(id, bin));
+            self.surrender(self.lock(id), |_| true);
+        }
+        self.sweep_pages(None, Depth::All);
+        self.arena.trim(all_addresses);
+    }
+
+    /// Under `POLYMALLOC_LIMIT`, gives back the idle memory that would take the heap past it.
+    #[inline]
+    pub(super) fn stay_within_limit(&self) {
+        if let Some(limit) = self.arena.policy.limit.get() {
+            self.shed_beyond(limit.saturating_sub(self.arena.quota.used()));
+        }
+    }
+
+    #[cold]
+    fn shed_beyond(&self, room: usize) {
+        let in_shards: usize = self.used().map(|id| self.get(id).idle.load(Relaxed)).sum();
+        if in_shards > room {
+            self.used().for_each(|id| _ = self.surrender(self.lock(id), |_| true));
+            self.sweep_pages(None, Depth::All);
+        }
+        self.arena.purge((self.arena.idle() + in_shards).saturating_sub(room));
+    }
+}

@@ -1,0 +1,169 @@
+//! Large blocks: each is a run of pages in a shard, listed in its chunks' headers by its first and last page.
+
+use super::evidence::Verdict;
+use super::growing::Need;
+use super::pages::Claim;
+use super::request::Request;
+use super::shard::{Locked, ORPHANED, Shards};
+use crate::arena::{Block, CHUNK, Density, Loan, PAGE, Run, ShardId, Space};
+use crate::os::memory;
+use crate::structures::runs::PageSet;
+use crate::tuning::LAZY_ZERO;
+use std::ops::Range;
+
+fn page_at(offset: usize) -> PageSet {
+    1 << (offset % CHUNK / PAGE)
+}
+
+/// The large block that starts at `offset`, if one does. This takes no lock.
+#[inline]
+pub fn large_at(space: &Space, offset: usize) -> Option<Run> {
+    let (first, chunks) = (offset / CHUNK, space.chunks());
+    if !offset.is_multiple_of(PAGE)
+        || first >= chunks
+        || space.chunk(first).starts.get() & page_at(offset) == 0
+    {
+        return None;
+    }
+    (first..chunks).find_map(|index| {
+        let ends = space.chunk(index).ends.get()
+            & if index == first { !(page_at(offset) - 1) } else { PageSet::MAX };
+        (ends != 0).then(|| Run::between(offset, index * CHUNK + (ends.trailing_zeros() as usize + 1) * PAGE))
+    })
+}
+
+impl Shards {
+    #[inline]
+    pub(super) fn allocate_large(&self, id: ShardId, request: Request) -> Option<Block> {
+        let Request { size, align, zeroed, .. } = request;
+        let (evidence, placement) =
+            (&self.get(id).evidence, self.strategy.ask(|strategy| strategy.placement()));
+        evidence.look_before(size, zeroed);
+        let (len, verdict) = (placement.round(size.max(1)), evidence.verdict(size, zeroed));
+        // A huge page would also make resident the part of a tree's node that the block does not fill.
+        let fills = size > CHUNK || 4 * size >= 3 * placement.room_for(len, 1);
+        let density = if verdict == Verdict::Written && fills { Density::Dense } else { Density::Sparse };
+        self.note_used(id);
+        let Claim { run, dirty } =
+            self.with_room(self.lock(id), Need { len, align, density, verdict }, |shard, density| {
+                let site = shard.site;
+                shard.state.pages.allocate(site, density, len, align).inspect(|claim| {
+                    self.arena.chunk(claim.run.start / CHUNK).starts.add(page_at(claim.run.start));
+                    self.set_end(claim.run, true);
+                })
+            })?;
+        let start = self.arena.space().base() + run.start;
+        // SAFETY: the block is ours.
+        unsafe {
+            if size > PAGE {
+                evidence.handing_out(start, size, zeroed, 2 * dirty.len() <= size, size);
+            }
+            if zeroed && !dirty.is_empty() {
+                self.zero(dirty.start..dirty.end.min(run.start + size).max(dirty.start), verdict);
+            }
+            Some(Block::at(start))
+        }
+    }
+
+    #[inline]
+    fn set_end(&self, run: Run, is_end: bool) {
+        let ends = &self.arena.chunk((run.end() - 1) / CHUNK).ends;
+        if is_end { ends.add(page_at(run.end() - 1)) } else { ends.remove(page_at(run.end() - 1)) }
+    }
+
+    /// Clears a part of a new block. If the program may leave most of it alone, the kernel does that, page by
+    /// page as it is written.
+    ///
+    /// # Safety
+    /// The offsets are the caller's.
+    unsafe fn zero(&self, offsets: Range<usize>, verdict: Verdict) {
+        let (base, policy, whole) =
+            (self.arena.space().base(), &self.arena.policy, memory::whole_pages(offsets.clone()));
+        let is_lazy = whole.len() >= LAZY_ZERO
+            && verdict != Verdict::Written
+            && policy.kept() < whole.len()
+            && !policy.grants_huge(false);
+        // SAFETY: the caller says so.
+        unsafe {
+            let done = if is_lazy && self.discard_in_use(Run::between(whole.start, whole.end)) {
+                whole
+            } else {
+                offsets.end..offsets.end
+            };
+            for rest in [offsets.start..done.start, done.end..offsets.end] {
+                std::ptr::with_exposed_provenance_mut::<u8>(base + rest.start).write_bytes(0, rest.len());
+            }
+        }
+    }
+
+    /// Locks the shard of a large block, unless the block has gone.
+    #[inline]
+    fn lock_large(&self, run: Run) -> Option<Locked<'_>> {
+        let chunk = self.arena.chunk(run.start / CHUNK);
+        let id = Some(chunk.owner().shard()).filter(|&id| id != 0)?;
+        Some(self.lock(id))
+            .filter(|_| chunk.owner().shard() == id && chunk.starts.get() & page_at(run.start) != 0)
+    }
+
+    /// Returns false if another thread has freed the block first.
+    ///
+    /// # Safety
+    /// `run` is what [`large_at`] found, and nobody uses it again.
+    #[inline]
+    pub(super) unsafe fn free_large(&self, run: Run) -> bool {
+        let id = self.arena.chunk(run.start / CHUNK).owner().shard();
+        if id != 0 {
+            self.get(id).evidence.leaving(self.arena.space().base() + run.start, run.len);
+        }
+        let Some(mut shard) = self.lock_large(run) else { return false };
+        self.arena.chunk(run.start / CHUNK).starts.remove(page_at(run.start));
+        self.set_end(run, false);
+        let site = shard.site;
+        if site.shard != ORPHANED {
+            shard.state.pages.free(site, run);
+            self.settle(shard);
+        }
+        true
+    }
+
+    /// Makes a large block hold `size` bytes where it lies, if what follows it is free or can be had.
+    ///
+    /// # Safety
+    /// `run` is a live block of the caller's, which gives up what lies beyond `size`.
+    pub(super) unsafe fn resize_large(&self, run: Run, size: usize) -> Option<()> {
+        let mut shard = self.lock_large(run).filter(|shard| shard.site.shard != ORPHANED)?;
+        let (site, new) = (shard.site, Run { len: shard.site.placement.round(size), ..run });
+        if new.len > run.len {
+            site.placement.may_grow(run.start, new.len).then_some(())?;
+            let more = Run::between(run.end(), new.end());
+            let end = more.start + shard.state.pages.free_prefix(site, more);
+            if end < more.end() {
+                (end.is_multiple_of(CHUNK) && self.arena.chunk(end / CHUNK).owner().shard() == 0)
+                    .then_some(())?;
+                let (density, verdict) = (site.density_at(run.start), Verdict::Unknown);
+                let loan = self.loan_for(
+                    &shard,
+                    Need { len: more.len, align: 1, density, verdict },
+                    more.end() - end,
+                );
+                drop(shard);
+                let chunks = self.arena.lend(Loan { at: Some(end / CHUNK), ..loan })?;
+                shard = self.lock(site.shard);
+                shard.state.pages.adopt(site, chunks, density);
+                (shard.state.pages.free_prefix(site, more) == more.len).then_some(())?;
+            }
+            shard.state.pages.claim(site, more).ok()?;
+        } else if new.len < run.len {
+            shard.state.pages.free(site, Run::between(new.end(), run.end()));
+        }
+        self.set_end(run, false);
+        self.set_end(new, true);
+        if new.len < run.len {
+            self.settle(shard)
+        } else {
+            drop(shard)
+        }
+        self.stay_within_limit();
+        Some(())
+    }
+}

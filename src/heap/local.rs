@@ -1,0 +1,166 @@
+//! What each thread keeps for itself, and the fast paths, which need nothing else but the page map.
+
+use super::cache::{Cache, StackId};
+use super::slot::Slot;
+use crate::arena::{Bin, Block, ShardId, Tag};
+use crate::os::hash;
+use crate::tuning::{CALL_COST, LONGEST_COUNTDOWN, SHARDS};
+use std::cell::Cell;
+
+/// All zero is a thread that has not used the heap.
+#[repr(C)]
+pub struct Local {
+    /// The countdown. It is above zero only while the thread has a cache.
+    left: Cell<isize>,
+    pub(super) cache: Cell<Option<Cache>>,
+    /// The first tag of its shard while it has a cache, and otherwise zero, which is near no span's.
+    pub(super) tag: Cell<u16>,
+    pub(super) shard: Cell<ShardId>,
+    /// Counts the frees of a thread that has no slot.
+    pub(super) frees: Cell<u8>,
+    /// It is past its exit hook, and gets no slot again.
+    pub(super) has_ended: Cell<bool>,
+    /// It is between the handlers of `fork`.
+    pub(super) is_forking: Cell<bool>,
+    /// How many slow paths it is inside.
+    pub(super) visits: Cell<u8>,
+    /// The mean of the countdown is [`CALL_COST`] shifted left by this.
+    pace: Cell<u8>,
+    pub(super) slot: Cell<*const Slot>,
+    pub(super) last_tick_ms: Cell<u64>,
+    random: Cell<usize>,
+}
+
+impl Local {
+    #[expect(clippy::new_without_default, reason = "it is made in a thread-local")]
+    pub const fn new() -> Self {
+        // SAFETY: integers, and pointers that may be null.
+        unsafe { std::mem::zeroed() }
+    }
+
+    /// Counts a request for `size` bytes down. Returns false if that has run the countdown out.
+    #[inline(always)]
+    pub fn count(&self, size: usize) -> bool {
+        self.left.set(self.left.get().wrapping_sub(size.wrapping_add(CALL_COST) as isize));
+        self.left.get() >= 0
+    }
+
+    #[inline]
+    pub fn is_due(&self) -> bool {
+        self.left.get() < 0
+    }
+
+    /// Pops a block for a request that [`Self::count`] has just allowed.
+    ///
+    /// # Safety
+    /// That is so, and `bin` is below [`crate::strategy::BINS`].
+    #[inline(always)]
+    pub unsafe fn pop(&self, bin: Bin) -> Option<Block> {
+        // SAFETY: the countdown has not run out, so there is a cache.
+        unsafe { self.cache.get().unwrap_unchecked() }.pop(bin)
+    }
+
+    /// Keeps a block in the cache, if there is room. Another shard's block waits there to go back.
+    ///
+    /// # Safety
+    /// The block's span has this tag. The block has its mark, and is not used again.
+    #[inline(always)]
+    pub unsafe fn push(&self, tag: Tag, block: Block) -> bool {
+        let bin = tag.0 ^ self.tag.get();
+        // SAFETY: a thread whose tag is a shard's has a cache. The caller vouches for the rest.
+        unsafe {
+            if usize::from(bin) < Tag::BINS {
+                return self.cache.get().unwrap_unchecked().push(StackId::own(bin), block);
+            }
+            usize::from(tag.shard()) <= SHARDS
+                && self.cache.get().is_some_and(|cache| cache.push(StackId::outbound(tag.bin()), block))
+        }
+    }
+
+    /// Whether the caller is a signal handler that has interrupted a slow path of its own thread.
+    pub fn is_inside(&self) -> bool {
+        self.visits.get() > 0
+    }
+
+    #[inline]
+    pub fn has_slot(&self) -> bool {
+        !self.slot.get().is_null()
+    }
+
+    /// The shard that the thread works in. One that has no slot borrows the first.
+    #[inline]
+    pub fn shard(&self) -> ShardId {
+        self.shard.get().max(1)
+    }
+
+    /// The next of this thread's random numbers. Not for cryptography.
+    #[inline]
+    pub fn random(&self) -> u32 {
+        self.random.set(self.random.get().wrapping_add(hash::GOLDEN));
+        let mixed = (self.random.get() ^ self.random.get() >> 31).wrapping_mul(0xd6e8_feb8_6659_fd93);
+        (hash::mix(mixed ^ mixed >> 32) >> 32) as u32
+    }
+
+    pub(super) fn seed(&self, seed: usize) {
+        self.random.set(seed);
+    }
+
+    /// The chance that a request for `size` bytes runs the countdown out, whatever came before it.
+    pub fn chance_of_tick(&self, size: usize) -> f32 {
+        let x = size.saturating_add(CALL_COST) as f32 / (CALL_COST << self.pace.get()) as f32;
+        // The series of e^x - 1.
+        let rest = x * (1.0 + x * (1.0 / 2.0 + x * (1.0 / 6.0 + x / 24.0))).min(1e9);
+        rest / (1.0 + rest)
+    }
+
+    /// Starts the countdown again: twice as long for a busy thread, up to `longest`, and short for a quiet one.
+    #[inline]
+    pub(super) fn wind_up(&self, is_busy: bool, longest: usize) {
+        let most = (longest.clamp(CALL_COST, LONGEST_COUNTDOWN) / CALL_COST).ilog2() as u8;
+        self.pace.set(if is_busy { (self.pace.get() + 1).min(most) } else { 0 });
+        // Exponential gaps have no memory, so they neither fall into step with a loop nor mind being cut short.
+        let draw = self.random() | 1;
+        let fraction = (draw << draw.leading_zeros()) as f32 / (1u32 << 31) as f32 - 1.0;
+        let halvings = draw.leading_zeros() as f32 + 1.0 - fraction * (1.3466 - 0.3466 * fraction);
+        let gap = halvings * std::f32::consts::LN_2 * (CALL_COST << self.pace.get()) as f32;
+        self.left.set(if self.cache.get().is_some() { gap as isize } else { 0 });
+    }
+
+    /// Has the thread look at the clock soon. It has left memory idle, and may be about to go quiet.
+    #[inline]
+    pub(super) fn hasten(&self) {
+        if self.pace.get() > 0 {
+            self.wind_up(false, 0);
+        }
+    }
+
+    /// Takes the cache away.
+    pub(super) fn close(&self) {
+        self.left.set(0);
+        self.tag.set(0);
+        self.cache.set(None);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ticks_fall_on_each_size_as_often_as_its_chance_says() {
+        let local = Local::new();
+        local.cache.set(Cache::new(false));
+        let (sizes, mut ticks, mut expected) = ([16, 3000, 60_000], [0.0; 3], [0.0; 3]);
+        for step in 0..3_000_000 {
+            expected[step % 3] += f64::from(local.chance_of_tick(sizes[step % 3]));
+            if !local.count(sizes[step % 3]) {
+                ticks[step % 3] += 1.0;
+                local.wind_up(step % 100 != 0, 256 << 10);
+            }
+        }
+        assert!(
+            (0..3).all(|index| (ticks[index] / expected[index] - 1.0f64).abs() < 0.04),
+            "{ticks:?} {expected:?}"
+        );
+    }
+}

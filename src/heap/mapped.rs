@@ -1,0 +1,140 @@
+//! Very large blocks, each with a mapping of its own.
+
+use super::evidence::{Verdict, is_written};
+use super::request::Request;
+use super::shard::Shards;
+use crate::arena::{BASE_ALIGN, Block, CHUNK, ShardId, WINDOW};
+use crate::os::{Mapping, memory};
+use crate::tuning::{ALWAYS_DENSE, LARGEST_REUSED, OWN_MAPPING};
+use std::sync::atomic::Ordering::Relaxed;
+
+fn round(size: usize, huge: bool) -> Option<usize> {
+    size.max(1)
+        .checked_next_multiple_of(if huge { CHUNK } else { memory::page_size() })
+        .filter(|&len| len <= isize::MAX as usize)
+}
+
+impl Shards {
+    /// Whether the arena could place the block at all.
+    #[inline]
+    pub(super) fn fits_arena(request: Request) -> bool {
+        request.align <= BASE_ALIGN && request.size <= WINDOW / 2
+    }
+
+    /// Whether a large block is better off with a mapping of its own.
+    #[inline]
+    pub(super) fn prefers_mapping(&self, request: Request) -> bool {
+        let policy = &self.arena.policy;
+        let is_large_enough = match policy.mmap_threshold.get() {
+            Some(threshold) => request.size >= threshold,
+            None => request.size > OWN_MAPPING && (request.grows || !self.reuses(request.size)),
+        };
+        is_large_enough && self.arena.mappings.count() < policy.most_mappings()
+    }
+
+    /// Whether a block about as large was freed lately, or has been asked for since.
+    fn reuses(&self, size: usize) -> bool {
+        let largest = self.reused[0].load(Relaxed).max(self.reused[1].load(Relaxed));
+        if size <= largest && self.reused[0].load(Relaxed) < largest {
+            self.reused[0].store(largest, Relaxed);
+        }
+        size <= largest
+    }
+
+    /// Before `len` new bytes are written, gives back the idle memory that would otherwise add to the peak.
+    fn make_way(&self, len: usize) {
+        let (quota, idle) = (&self.arena.quota, self.arena.idle().saturating_sub(self.arena.policy.kept()));
+        self.arena.purge((quota.used() + idle).saturating_sub(quota.peak()).min(len).min(idle));
+        self.stay_within_limit();
+    }
+
+    /// Maps a block, which is zero. This takes no lock.
+    pub(super) fn map_alone(&self, request: Request, huge: bool) -> Option<Block> {
+        let (len, align) =
+            (round(request.size, huge)?, if huge { request.align.max(CHUNK) } else { request.align });
+        let address = self.arena.quota.take(len, self.arena.policy.limit.get(), || {
+            let address = memory::map_aligned(len, align)?;
+            let listed = self.arena.mappings.insert(address..address + len);
+            if listed.is_none() {
+                // SAFETY: we have just mapped it.
+                unsafe { memory::unmap(address, len) };
+            }
+            listed.map(|()| address)
+        })?;
+        if len >= CHUNK {
+            memory::advise_huge(address, len, huge);
+        }
+        // SAFETY: the mapping is the block.
+        Some(unsafe { Block::at(address) })
+    }
+
+    pub(super) fn allocate_mapped(&self, id: ShardId, request: Request) -> Option<Block> {
+        let (Request { size, zeroed, .. }, evidence) = (request, &self.get(id).evidence);
+        evidence.look_before(size, zeroed);
+        let huge = size > OWN_MAPPING / 4
+            && self.arena.policy.grants_huge(evidence.verdict(size, zeroed) == Verdict::Written);
+        let block = self.map_alone(request, huge)?;
+        self.make_way(size);
+        if size > ALWAYS_DENSE {
+            // SAFETY: the block is ours.
+            unsafe { evidence.handing_out(block.address(), size, zeroed, true, size) };
+        }
+        Some(block)
+    }
+
+    /// Returns false if another thread has freed the block first. `id` is the caller's shard.
+    ///
+    /// # Safety
+    /// Nobody uses the block again.
+    pub(super) unsafe fn free_mapped(&self, id: ShardId, block: Block) -> bool {
+        let Some(len) = self.arena.mappings.remove(block.address()) else { return false };
+        self.get(id).evidence.leaving(block.address(), len);
+        // SAFETY: the list said that this is one whole block of ours.
+        unsafe {
+            if !memory::unmap(block.address(), len) {
+                memory::discard(block.address()..block.address() + len);
+            }
+        }
+        self.arena.quota.give(len);
+        if (OWN_MAPPING..=LARGEST_REUSED).contains(&len) && !self.arena.policy.is_eager() {
+            self.reused[0].fetch_max((4 * len).min(LARGEST_REUSED), Relaxed);
+            self.arena.note_unmapped(len);
+        }
+        true
+    }
+
+    /// Resizes a block by moving its pages, not its bytes. On failure it is as it was.
+    ///
+    /// # Safety
+    /// The block is the caller's, and on success is used only through the block returned.
+    pub(super) unsafe fn resize_mapped(&self, block: Block, size: usize) -> Option<Block> {
+        let (arena, address, mut growth) = (&self.arena, block.address(), 0);
+        let moved = arena.mappings.change(address, |len| {
+            // Its last part may be room to grow.
+            let huge = size > OWN_MAPPING / 4
+                && arena.policy.grants_huge(size > len && is_written(address, len / 4 * 3));
+            let new_len = round(size, huge)?;
+            growth = new_len.saturating_sub(len);
+            // SAFETY: the list said that this is one whole block of ours.
+            let moved = arena
+                .quota
+                .take(growth, arena.policy.limit.get(), || unsafe { memory::remap(address, len, new_len) })?;
+            arena.quota.give(len.saturating_sub(new_len));
+            if growth > 0 && new_len >= CHUNK {
+                memory::advise_huge(moved, new_len, huge);
+            }
+            Some(moved..moved + new_len)
+        })?;
+        self.make_way(growth);
+        // SAFETY: the mapping is the block.
+        Some(unsafe { Block::at(moved.start) })
+    }
+
+    /// Whether a request that has failed could succeed, if the heap gave up all that it holds.
+    pub(super) fn may_ever_fit(&self, request: Request) -> bool {
+        let size = request.size.max(request.align);
+        let beyond = size.saturating_sub(self.arena.backing.mapped() + BASE_ALIGN);
+        let is_mappable = || beyond == 0 || Mapping::new(beyond).is_some();
+        self.arena.policy.limit.get().is_none_or(|limit| request.size <= limit) && is_mappable()
+    }
+}

@@ -1,0 +1,64 @@
+//! Keeping threads out of the slow paths while one forks, so that the child finds nothing half changed.
+//!
+//! This is a courtesy, and nothing rests on it. A thread that waits here may hold a lock that `fork` goes on to
+//! want, such as one of stdio's, so it waits briefly and then carries on as usual. What it has locked at the
+//! instant of the copy, the child does without (`fork.rs`).
+
+use crate::os::futex::{self, Word};
+use crate::tuning::FORK_PATIENCE_MS;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::Duration;
+
+/// Added to the count of forks once they have taken too long.
+const STALLED: u32 = 1 << 31;
+
+#[repr(C, align(64))]
+pub struct Pause {
+    /// The forks under way.
+    forks: Word,
+    /// The process that began them.
+    process: AtomicUsize,
+}
+
+impl Pause {
+    pub const fn new() -> Self {
+        Self { forks: Word::new(0), process: AtomicUsize::new(0) }
+    }
+
+    #[inline]
+    pub fn is_on(&self) -> bool {
+        self.forks.load(SeqCst) != 0
+    }
+
+    pub fn begin(&self, process: usize) {
+        self.process.store(process, Relaxed);
+        self.forks.fetch_add(1, SeqCst);
+    }
+
+    pub fn end(&self) {
+        let _ = self
+            .forks
+            .fetch_update(SeqCst, SeqCst, |forks| Some(if forks & !STALLED <= 1 { 0 } else { forks - 1 }));
+        futex::wake(&self.forks, i32::MAX);
+    }
+
+    /// Ends every pause, in a child.
+    pub fn reset(&self) {
+        self.forks.store(0, SeqCst);
+    }
+
+    /// Whether `process` is a child in which the pause has not been reset yet.
+    pub fn is_inherited(&self, process: usize) -> bool {
+        self.is_on() && self.process.load(Relaxed) != process
+    }
+
+    /// Waits for a fork to end, or to stall.
+    pub fn wait(&self) {
+        let forks = self.forks.load(SeqCst);
+        if forks != 0 && forks & STALLED == 0 {
+            futex::wait(&self.forks, forks, Some(Duration::from_millis(FORK_PATIENCE_MS)));
+            let _ = self.forks.compare_exchange(forks, forks | STALLED, SeqCst, Relaxed);
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! Which thread has which slot, and works in which shard. Starting or ending a thread takes constant time.
+//!
+//! When a thread ends, its slot is *parked* with its cache for the next new thread. Only a few keep theirs.
+
+use super::slot::Slot;
+use crate::arena::ShardId;
+use crate::os::segments::Segments;
+use crate::os::{SharedLock, hash};
+use crate::tuning::{PARKED_CACHES, SHARDS};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+const BUCKETS: usize = 256;
+
+/// Each slot is on one list, linked through its `next`.
+#[repr(C)]
+struct Lists {
+    /// Slots with no thread: those that may have a cache, and those that have none.
+    parked: u32,
+    bare: u32,
+    parked_count: usize,
+    residents: [u32; SHARDS],
+    /// The others, by the hash of their thread.
+    by_thread: [u32; BUCKETS],
+}
+
+impl Lists {
+    const NEW: Self = Self { parked: 0, bare: 0, parked_count: 0, residents: [0; _], by_thread: [0; _] };
+}
+
+#[repr(C)]
+pub struct Registry {
+    pub(super) slots: Segments<Slot>,
+    /// How many slots have been used, and how many have a thread.
+    pub(super) len: AtomicUsize,
+    pub(super) active: AtomicUsize,
+    /// The surveys under way. They read caches without holding their slots, so none may be unmapped.
+    pub(super) readers: AtomicUsize,
+    /// How many barriers have begun, for emptying the caches of threads that sleep.
+    pub(super) barriers: AtomicUsize,
+    lists: SharedLock<Lists>,
+}
+
+fn bucket_of(thread: usize) -> usize {
+    hash::mix(thread) >> (usize::BITS - BUCKETS.ilog2())
+}
+
+impl Registry {
+    pub(super) const fn new() -> Self {
+        Self {
+            slots: Segments::new(),
+            len: AtomicUsize::new(0),
+            active: AtomicUsize::new(0),
+            readers: AtomicUsize::new(0),
+            barriers: AtomicUsize::new(0),
+            lists: SharedLock::new(Lists::NEW),
+        }
+    }
+
+    #[inline]
+    pub fn active(&self) -> usize {
+        self.active.load(Relaxed)
+    }
+
+    /// Every slot that has been used. This takes no lock.
+    pub fn slots(&self) -> impl Iterator<Item = &Slot> {
+        self.slots.segments().flatten().take(self.len.load(Acquire))
+    }
+
+    fn slot(&self, link: u32) -> Option<&Slot> {
+        self.slots.get((link as usize).checked_sub(1)?).ok()
+    }
+
+    fn push(&self, list: &mut u32, link: u32) {
+        self.slot(link).inspect(|slot| slot.next.store(std::mem::replace(list, link), Relaxed));
+    }
+
+    fn pop(&self, list: &mut u32) -> Option<u32> {
+        let next = self.slot(*list)?.next.load(Relaxed);
+        Some(std::mem::replace(list, next))
+    }
+
+    /// Takes the slot of `thread` off its list.
+    fn unlist(&self, lists: &mut Lists, thread: usize) -> Option<u32> {
+        let first = &mut lists.by_thread[bucket_of(thread)];
+        let (mut previous, mut link) = (None::<&Slot>, *first);
+        while self.slot(link)?.thread.load(Relaxed) != thread {
+            previous = self.slot(link);
+            link = previous?.next.load(Relaxed);
+        }
+        let slot = self.slot(link)?;
+        match previous {
+            Some(previous) => previous.next.store(slot.next.load(Relaxed), Relaxed),
+            None => *first = slot.next.load(Relaxed),
+        }
+        lists.residents[slot.shard.load(Relaxed) as usize] -= 1;
+        self.active.store(self.active() - 1, Relaxed);
+        Some(link)
+    }
+
+    fn list(&self, lists: &mut Lists, link: u32, slot: &Slot) {
+        self.push(&mut lists.by_thread[bucket_of(slot.thread.load(Relaxed))], link);
+        lists.residents[slot.shard.load(Relaxed) as usize] += 1;
+        self.active.store(self.active() + 1, Relaxed);
+    }
+
+    /// Gives `thread` a slot, and the one of the first `shards` that has the fewest threads.
+    pub fn claim(&self, thread: usize, shards: usize) -> Option<(&Slot, ShardId)> {
+        let (mut lists, link) = loop {
+            let mut lists = self.lists.lock();
+            let len = self.len.load(Relaxed);
+            // A slot under our own id is that of a dead thread, which began to allocate too late for its exit
+            // hook to run, and whose stack we have been given.
+            let unused = self.unlist(&mut lists, thread).or_else(|| {
+                let parked = self.pop(&mut lists.parked).inspect(|_| lists.parked_count -= 1);
+                parked.or_else(|| self.pop(&mut lists.bare))
+            });
+            match (unused, self.slots.get(len)) {
+                (Some(link), _) => break (lists, link),
+                (None, Ok(_)) => {
+                    self.len.store(len + 1, Release);
+                    break (lists, len as u32 + 1);
+                }
+                (None, Err(level)) => {
+                    drop(lists);
+                    self.slots.grow(level)?;
+                }
+            }
+        };
+        let slot = self.slot(link)?;
+        // A parked cache keeps its shard, whose blocks it holds, unless another has fewer threads.
+        let choices = std::iter::once(slot.shard.load(Relaxed) as usize)
+            .chain(0..shards)
+            .filter(|&shard| shard < shards);
+        let shard = choices.min_by_key(|&shard| lists.residents[shard])?;
+        slot.shard.store(shard as u32, Relaxed);
+        slot.thread.store(thread, Relaxed);
+        self.list(&mut lists, link, slot);
+        Some((slot, shard as ShardId + 1))
+    }
+
+    /// Whether the cache of the next thread to end may stay.
+    pub fn has_room_to_park(&self) -> bool {
+        self.lists.lock().parked_count < PARKED_CACHES
+    }
+
+    /// Takes the slot from `thread`, which does not touch its cache again.
+    pub fn release(&self, thread: usize) {
+        let lists = &mut *self.lists.lock();
+        if let Some(link) = self.unlist(lists, thread) {
+            self.park(lists, link);
+        }
+    }
+
+    fn park(&self, lists: &mut Lists, link: u32) {
+        let Some(slot) = self.slot(link) else { return };
+        slot.thread.store(0, Release);
+        let has_cache = slot.cache.load(Relaxed) != 0;
+        lists.parked_count += usize::from(has_cache);
+        self.push(if has_cache { &mut lists.parked } else { &mut lists.bare }, link);
+    }
+
+    /// Makes the lists anew from the slots, of which only that of `survivor` keeps its thread.
+    ///
+    /// # Safety
+    /// The caller is the only thread of a new child of `fork`, and is not inside the registry.
+    pub unsafe fn after_fork(&self, survivor: usize) {
+        if self.lists.is_locked() {
+            // SAFETY: the holder did not come along.
+            unsafe { self.lists.force_unlock() };
+        }
+        let lists = &mut *self.lists.lock();
+        *lists = Lists::NEW;
+        self.active.store(0, Relaxed);
+        self.readers.store(0, Relaxed);
+        for (slot, link) in self.slots().zip(1..) {
+            if slot.thread.load(Relaxed) == survivor {
+                self.list(lists, link, slot)
+            } else {
+                self.park(lists, link)
+            }
+        }
+    }
+}

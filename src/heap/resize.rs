@@ -1,0 +1,71 @@
+//! Resizing: in place where possible, and otherwise with room to grow.
+
+use super::local::Local;
+use super::request::{Found, Kind, Request};
+use super::state::Heap;
+use crate::arena::{Bin, Block};
+use crate::strategy::MAX_SMALL;
+use crate::tuning::OWN_MAPPING;
+
+/// What to ask for when a block of `len` bytes must move to hold `size`. Growing by at least a
+/// quarter keeps a long series of small steps linear.
+#[inline]
+pub fn with_headroom(len: usize, size: usize) -> usize {
+    if size > len { size.max(len + len / 4) } else { size }
+}
+
+impl Heap {
+    /// Whether a small block of `len` bytes may stay as it is for `size`: it has no more to spare than
+    /// [`with_headroom`] and its class's rounding give, or a new block would be no smaller.
+    #[inline(always)]
+    pub fn suits_small(&self, bin: Bin, len: usize, size: usize) -> bool {
+        // SAFETY: `size` is at most the length of a small block.
+        size <= len && (11 * len <= 16 * size + 256 || unsafe { self.strategy().known_bin(size) } == bin)
+    }
+
+    /// The same for any block.
+    pub fn suits(&self, found: &Found, size: usize) -> bool {
+        match found.kind {
+            Kind::Small { tag, .. } => self.suits_small(tag.bin(), found.len, size),
+            _ => (found.len - found.len / 4..=found.len).contains(&size),
+        }
+    }
+
+    /// Resizes a block without copying it: where it lies, or by moving its pages. On failure it is as it was.
+    ///
+    /// # Safety
+    /// The block is live, and on success is used only through the block returned.
+    pub unsafe fn resize_in_place(&self, local: &Local, found: Found, size: usize) -> Option<Block> {
+        let (shards, len) = (&self.shards, found.len);
+        match found.kind {
+            Kind::Small { .. } => None,
+            _ if size <= MAX_SMALL || size > isize::MAX as usize => None,
+            // A block that outgrows the arena's sizes moves once, and after that its pages do.
+            Kind::Large
+                if size > len
+                    && (size > OWN_MAPPING
+                        && shards.prefers_mapping(Request { grows: true, ..Request::plain(size) })
+                        || size > crate::arena::WINDOW / 2) =>
+            {
+                None
+            }
+            Kind::Large => {
+                let _visit = self.enter(local);
+                // SAFETY: the caller says so.
+                unsafe { shards.resize_large(self.run_of(&found), size) }.map(|()| found.block)
+            }
+            // A mapping that shrinks to a scrap is not worth one of the process's limited number.
+            Kind::Mapped if size <= (len / 8).min(OWN_MAPPING / 8) => None,
+            Kind::Mapped => {
+                // SAFETY: the caller says so.
+                let remap = |size| (self.enter(local), unsafe { shards.resize_mapped(found.block, size) }).1;
+                remap(with_headroom(len, size)).or_else(|| remap(size)).or_else(|| {
+                    shards
+                        .may_ever_fit(Request::plain(size.saturating_sub(len)))
+                        .then(|| self.reclaim(local, true))?;
+                    remap(size)
+                })
+            }
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! The process's one heap, and what the settings and `mallopt` make of it.
+//!
+//! Set-up happens on first use, which may come before any constructor. It neither allocates nor makes a
+//! system call.
+
+use crate::config::{self, GLIBC_VARIABLES, parameter};
+use crate::heap::{Heap, Local};
+use crate::os::thread;
+use crate::strategy::MAX_SMALL;
+use std::sync::Once;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU8, AtomicUsize};
+
+/// The fast paths may use it before it is set up: it is then closed to them.
+pub static HEAP: Heap = Heap::new();
+
+/// What the fast paths read beside the heap. It has a cache line to itself.
+#[repr(align(64))]
+struct Fast {
+    /// `malloc` tries the thread cache for sizes below this. Zero sends every request to the slow path.
+    below: AtomicUsize,
+    /// Where each thread's [`Local`] lies, from its thread pointer; zero if that is not the same for all.
+    offset: AtomicUsize,
+    /// The byte of `M_PERTURB`, or zero.
+    perturb: AtomicU8,
+}
+
+static FAST: Fast =
+    Fast { below: AtomicUsize::new(0), offset: AtomicUsize::new(0), perturb: AtomicU8::new(0) };
+
+thread_local! {
+    static LOCAL: Local = const { Local::new() };
+}
+
+/// The heap, set up.
+#[inline]
+pub fn heap() -> &'static Heap {
+    static SET_UP: Once = Once::new();
+    SET_UP.call_once(|| {
+        let (settings, policy) = (config::get(), HEAP.policy());
+        HEAP.configure(settings.strategy);
+        policy.set_huge_pages(settings.huge_pages);
+        settings.limit.inspect(|&limit| policy.limit.set(limit));
+        settings.purge_ms.inspect(|&period| policy.period_ms.set(period as usize));
+        for ((_, parameter), value) in GLIBC_VARIABLES.into_iter().zip(settings.glibc) {
+            value.inspect(|&value| set(parameter, value));
+        }
+    });
+    &HEAP
+}
+
+/// `mallopt`. A parameter for a mechanism that this heap does not have changes nothing.
+pub fn tune(parameter: i32, value: i64) {
+    heap();
+    set(parameter, value);
+}
+
+fn set(parameter: i32, value: i64) {
+    // As in glibc, a negative size is a very large one.
+    let (policy, size) = (HEAP.policy(), value as usize);
+    match parameter {
+        parameter::TRIM_THRESHOLD => policy.trim_threshold.set(size),
+        parameter::TOP_PAD => policy.top_pad.set(size),
+        parameter::MMAP_THRESHOLD => policy.mmap_threshold.set(size),
+        parameter::MMAP_MAX => policy.mmap_max.set(value.max(0) as usize),
+        parameter::ARENA_MAX => policy.arena_max.set(size),
+        parameter::PERTURB => {
+            FAST.perturb.store(value as u8, Relaxed);
+            set_fast_paths();
+        }
+        _ => {}
+    }
+}
+
+#[inline]
+pub fn perturb() -> Option<u8> {
+    Some(FAST.perturb.load(Relaxed)).filter(|&byte| byte != 0)
+}
+
+/// Lets the fast paths find a thread's [`Local`] with no call.
+///
+/// `thread_local!` in a shared library goes through `__tls_get_addr`, which is slow and can call `malloc`. But
+/// asking the linker for the fast model would keep a plugin from being loaded. So the offset is found here.
+///
+/// # Safety
+/// This object's thread-locals are static: at the same distance from every thread's pointer.
+pub unsafe fn open_fast_path() {
+    heap();
+    let address = LOCAL.with(|local| std::ptr::from_ref(local).expose_provenance());
+    FAST.offset.store(address.wrapping_sub(thread::id()), Relaxed);
+    set_fast_paths();
+}
+
+/// The fast paths stay closed while every block needs work, which is why that work costs them no branch.
+fn set_fast_paths() {
+    let is_open = FAST.offset.load(Relaxed) != 0 && perturb().is_none() && !config::get().full_checks;
+    FAST.below.store(if is_open { MAX_SMALL + 1 } else { 0 }, Release);
+    HEAP.map().set_fast(is_open);
+}
+
+/// Whether the fast path serves `size`, which is then at most [`MAX_SMALL`].
+#[inline(always)]
+pub fn is_fast(size: usize) -> bool {
+    size < FAST.below.load(Acquire)
+}
+
+/// # Safety
+/// A fast path has been found open.
+#[inline(always)]
+pub unsafe fn fast_local<'a>() -> &'a Local {
+    // SAFETY: the offset was set before any fast path opened.
+    unsafe { &*std::ptr::with_exposed_provenance(thread::id().wrapping_add(FAST.offset.load(Relaxed))) }
+}
+
+/// The calling thread's state. It is not to be passed to another thread.
+#[inline]
+pub fn local<'a>() -> &'a Local {
+    // SAFETY: a `Local` has no destructor, so it lasts as long as its thread.
+    unsafe { if FAST.offset.load(Relaxed) != 0 { fast_local() } else { &*LOCAL.with(std::ptr::from_ref) } }
+}

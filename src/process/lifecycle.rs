@@ -1,0 +1,63 @@
+//! Start-up, `fork` and exit: what needs libc to be running.
+
+use super::instance::{heap, local, open_fast_path};
+use super::purger;
+use super::threads::{attached, hook_exits, unhook_exits};
+use crate::fault;
+use crate::os::process;
+
+#[used]
+#[unsafe(link_section = ".init_array.00100")]
+static CONSTRUCTOR: extern "C" fn() = {
+    extern "C" fn constructor() {
+        if crate::host::has_static_tls() {
+            // SAFETY: the loader has just said so.
+            unsafe { open_fast_path() };
+        }
+        hook_exits();
+        process::at_fork(before_fork, after_fork_in_parent, after_fork_in_child);
+        if purger::is_wanted() {
+            attached(false);
+            purger::start();
+        }
+    }
+    constructor
+};
+
+#[used]
+#[unsafe(link_section = ".fini_array")]
+static DESTRUCTOR: extern "C" fn() = {
+    extern "C" fn destructor() {
+        unhook_exits();
+        #[cfg(feature = "lock-times")]
+        crate::os::timed_lock::print();
+    }
+    destructor
+};
+
+/// A crash handler may fork from inside a slow path, and so may one that a fault has started. Its child can
+/// only `exec` or exit, and the heap is left alone.
+fn is_inside() -> bool {
+    fault::is_stopping() || local().is_inside()
+}
+
+extern "C" fn before_fork() {
+    if !is_inside() {
+        heap().before_fork(local(), process::is_single_threaded());
+    }
+}
+
+extern "C" fn after_fork_in_parent() {
+    heap().after_fork_in_parent(local());
+}
+
+extern "C" fn after_fork_in_child() {
+    if !is_inside() {
+        // SAFETY: this is the child's handler.
+        unsafe { heap().after_fork_in_child(local()) };
+        if purger::is_wanted() {
+            heap().renumber(attached(false));
+            purger::start();
+        }
+    }
+}

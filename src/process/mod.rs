@@ -1,0 +1,21 @@
+//! The one heap of this process: its fast paths, its start-up, `fork` and exit, and those who watch it.
+
+pub mod api;
+mod fast;
+mod instance;
+mod lifecycle;
+mod observer;
+mod purger;
+mod records;
+mod slow;
+mod threads;
+mod watch;
+
+pub use crate::strategy::MIN_ALIGN;
+pub use fast::{
+    allocate, allocate_aligned, allocate_aligned_zeroed, allocate_zeroed, free, resize, resize_to_nothing,
+    usable_size,
+};
+pub use instance::{heap, tune};
+pub use slow::trim;
+pub use watch::{write_profile, write_report};

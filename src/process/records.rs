@@ -1,0 +1,66 @@
+//! What the heap's hooks collect while the program runs, behind one lock.
+//!
+//! The lock is not held across `fork`: other libraries' handlers allocate, and wait for threads that do.
+//! Instead a child that finds it taken, by a thread that the child does not have, starts its records anew.
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use crate::host::program;
+use crate::os::{Lock, futex, process};
+use crate::report::profile::Profile;
+use crate::report::snapshot::Snapshot;
+
+pub struct Records {
+    pub peak: Option<Snapshot>,
+    pub profile: Option<Profile>,
+}
+
+const NONE: Records = Records { peak: None, profile: None };
+
+static RECORDS: Lock<Records> = Lock::new(NONE);
+static FORKS_UNDER_WAY: AtomicUsize = AtomicUsize::new(0);
+/// The process that began those forks.
+static PARENT: AtomicUsize = AtomicUsize::new(0);
+
+/// `work` must neither allocate nor survey the heap.
+pub fn with<T>(work: impl FnOnce(&mut Records) -> T) -> T {
+    // A child's handlers that were registered before ours run before ours.
+    if FORKS_UNDER_WAY.load(SeqCst) > 0 && PARENT.load(SeqCst) != program::pid() {
+        in_child();
+    }
+    work(&mut RECORDS.lock())
+}
+
+/// Whether the lock stays taken for two seconds, as when a signal handler has interrupted its holder.
+pub fn are_stuck() -> bool {
+    (0..2000).all(|_| {
+        let taken = RECORDS.is_locked();
+        if taken {
+            futex::sleep(Duration::from_millis(1));
+        }
+        taken
+    })
+}
+
+pub fn survive_forks() {
+    extern "C" fn before() {
+        PARENT.store(program::pid(), SeqCst);
+        FORKS_UNDER_WAY.fetch_add(1, SeqCst);
+    }
+    extern "C" fn in_parent() {
+        FORKS_UNDER_WAY.fetch_sub(1, SeqCst);
+    }
+    process::at_fork(before, in_parent, in_child);
+}
+
+extern "C" fn in_child() {
+    if FORKS_UNDER_WAY.swap(0, SeqCst) > 0 && RECORDS.is_locked() {
+        // SAFETY: this is the child's only thread. The records may be half changed, so they are not dropped.
+        unsafe {
+            RECORDS.data_ptr().write(NONE);
+            RECORDS.force_unlock();
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! Where the fast paths go when they cannot finish.
+//!
+//! The entry points are `extern "C"`, which tells the compiler that they do not unwind, so that the
+//! fast paths reach them by a jump and need no stack frame.
+
+use super::instance::{HEAP, heap, local, perturb};
+use super::observer;
+use super::threads::attached;
+use crate::arena::{Block, Tag};
+use crate::fault::{self, Call};
+use crate::heap::{Found, Kind, Local, Request, SAMPLED, with_headroom};
+use crate::os::process;
+use crate::strategy::MIN_ALIGN;
+use std::ptr::null_mut;
+
+/// For a request that has been counted down, and has found the countdown run out or its stack empty.
+#[cold]
+#[inline(never)]
+pub extern "C" fn allocate_counted(size: usize) -> *mut u8 {
+    serve(Request::plain(size), 0)
+}
+
+#[cold]
+#[inline(never)]
+pub extern "C" fn allocate_counted_with(size: usize, align: usize, zeroed: bool) -> *mut u8 {
+    serve(Request { size, align, zeroed, grows: false }, 0)
+}
+
+/// For a request that the fast path does not serve.
+#[inline(never)]
+pub extern "C" fn allocate(size: usize, align: usize, zeroed: bool) -> *mut u8 {
+    serve(Request { size, align, zeroed, grows: false }, size.max(1))
+}
+
+#[inline(never)]
+fn serve(request: Request, uncounted: usize) -> *mut u8 {
+    heap();
+    // A fault may have been found under a lock, and a handler of its signal may allocate.
+    let block = if fault::is_stopping() {
+        HEAP.allocate_in_extremity(request)
+    } else {
+        let local = attached(false);
+        if uncounted > 0 {
+            local.count(uncounted.min(u32::MAX as usize));
+        }
+        observer::allocate(local, request)
+    };
+    let Some(block) = block else {
+        process::set_errno(libc::ENOMEM);
+        return null_mut();
+    };
+    if let Some(byte) = perturb().filter(|_| !request.zeroed) {
+        // SAFETY: the block is ours, and at least this long.
+        unsafe { block.as_ptr().write_bytes(!byte, request.size) };
+    }
+    block.as_ptr()
+}
+
+/// # Safety
+/// Nobody uses the block again.
+#[cold]
+#[inline(never)]
+pub unsafe extern "C" fn free(pointer: *mut u8) {
+    if !pointer.is_null() {
+        // SAFETY: the caller says so.
+        unsafe { free_for(pointer, Call::Free) };
+    }
+}
+
+/// Frees a block, and names `call` if the pointer is bad.
+///
+/// # Safety
+/// Nobody uses the block again.
+#[inline(never)]
+pub unsafe extern "C" fn free_for(pointer: *mut u8, call: Call) {
+    if !fault::is_stopping() {
+        let (heap, local) = (heap(), attached(true));
+        // SAFETY: the caller gives the block up.
+        unsafe { release(local, heap.live_block(local, pointer.addr(), call)) };
+    }
+}
+
+/// # Safety
+/// The block is live, and nobody uses it again.
+#[inline]
+unsafe fn release(local: &Local, found: Found) {
+    observer::note_free(&found);
+    // SAFETY: the caller gives the block up.
+    unsafe {
+        if let Some(byte) = perturb().filter(|_| found.kind != Kind::Mapped) {
+            found.block.as_ptr().write_bytes(byte, found.len);
+        }
+        HEAP.free(local, found);
+    }
+}
+
+/// For a small block that the thread's cache has refused.
+///
+/// # Safety
+/// The block's span has this tag. The block has its mark, and is not used again.
+#[cold]
+#[inline(never)]
+pub unsafe extern "C" fn overflow(pointer: *mut u8, tag: u16) {
+    // SAFETY: the caller says so.
+    let (block, tag) = (unsafe { Block::from_ptr(pointer) }, Tag(tag));
+    if fault::is_stopping() {
+        return;
+    }
+    if tag.shard() == SAMPLED {
+        observer::note_free(&Found { block, len: 0, kind: Kind::Small { tag, hidden: false } });
+    }
+    // SAFETY: the caller says so.
+    unsafe { HEAP.overflow(attached(true), tag, block, true) };
+}
+
+/// Gets a new block from `allocate` for one of `len` bytes, and copies to it. Returns null if there is none.
+///
+/// # Safety
+/// `from` has `len` bytes.
+#[inline(always)]
+pub unsafe fn copy_to_new(
+    from: *mut u8,
+    len: usize,
+    size: usize,
+    allocate: impl Fn(usize) -> *mut u8,
+) -> *mut u8 {
+    let roomy = with_headroom(len, size);
+    let mut new = allocate(roomy);
+    if new.is_null() && roomy > size {
+        new = allocate(size);
+    }
+    if !new.is_null() {
+        // SAFETY: both blocks are this long, and they are different blocks.
+        unsafe { new.copy_from_nonoverlapping(from, len.min(size)) };
+    }
+    new
+}
+
+/// # Safety
+/// On success the block is used only through the pointer returned.
+#[inline(never)]
+pub unsafe extern "C" fn resize(pointer: *mut u8, size: usize) -> *mut u8 {
+    let (heap, is_stopping) = (heap(), fault::is_stopping());
+    let local = if is_stopping { local() } else { attached(false) };
+    let found = heap.live_block(local, pointer.addr(), Call::Realloc);
+    // SAFETY: the caller says so.
+    unsafe {
+        if !is_stopping {
+            if heap.suits(&found, size) {
+                return pointer;
+            }
+            observer::note_free(&found);
+            if let Some(block) = heap.resize_in_place(local, found, size) {
+                observer::note_resized(local, block, size);
+                return block.as_ptr();
+            }
+        }
+        let allocate =
+            |size| serve(Request { size, align: MIN_ALIGN, zeroed: false, grows: size > found.len }, size);
+        let new = copy_to_new(pointer, found.len, size, allocate);
+        if new.is_null() {
+            return if size <= found.len { pointer } else { new };
+        }
+        if !is_stopping {
+            release(local, found);
+        }
+        new
+    }
+}
+
+#[cold]
+pub fn usable_size(pointer: *mut u8) -> usize {
+    if pointer.is_null() { 0 } else { heap().live_block(local(), pointer.addr(), Call::UsableSize).len }
+}
+
+/// Gives back all the memory that it can, from every thread. Returns whether there was any.
+pub fn trim() -> bool {
+    !fault::is_stopping() && heap().trim(local())
+}

@@ -1,0 +1,209 @@
+//! Serves `POLYMALLOC_STATS`, `POLYMALLOC_REPORT` and `POLYMALLOC_PROFILE`, from start to exit.
+
+use std::ffi::{c_char, c_int};
+use std::sync::OnceLock;
+
+use super::instance::heap;
+use super::observer::{self, Observer};
+use super::records;
+use crate::config::{self, Settings};
+use crate::host::first_stderr::FirstStderr;
+use crate::host::program::Environment;
+use crate::host::{copies, output, program};
+use crate::os::mapped::Bytes;
+use crate::os::process;
+use crate::os::syscall::Errno;
+use crate::report::json::Quoted;
+use crate::report::profile::Profile;
+use crate::report::snapshot::Snapshot;
+use crate::report::{Census, destination, json, table};
+
+const STATS: &str = "POLYMALLOC_STATS";
+const REPORT: &str = "POLYMALLOC_REPORT";
+const PROFILE: &str = "POLYMALLOC_PROFILE";
+
+/// Set only if one of the three settings is on.
+static WATCH: OnceLock<Watch> = OnceLock::new();
+
+struct Watch {
+    started_ms: u64,
+    stderr: FirstStderr,
+    stats: bool,
+    /// Another copy of the library came first, and has the files' plain names.
+    is_second: bool,
+    /// The patterns of the files' names.
+    report: Option<Bytes>,
+    profile: Option<Bytes>,
+}
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static AT_START: extern "C" fn(c_int, *const *const c_char, Environment) = {
+    extern "C" fn at_start(_: c_int, _: *const *const c_char, environment: Environment) {
+        let settings = config::get();
+        if settings.stats | settings.report.is_some() | settings.profile.is_some() {
+            start(settings, environment);
+        }
+    }
+    at_start
+};
+
+#[used]
+#[unsafe(link_section = ".fini_array")]
+static AT_EXIT: extern "C" fn() = {
+    extern "C" fn at_exit() {
+        if let Some(watch) = WATCH.get() {
+            watch.finish();
+        }
+    }
+    at_exit
+};
+
+#[cold]
+#[inline(never)]
+fn start(settings: &Settings, environment: Environment) {
+    extern "C" fn nothing() {}
+    extern "C" fn in_child() {
+        WATCH.get().inspect(|watch| watch.stderr.close_copy());
+    }
+
+    let stderr = FirstStderr::keep();
+    let suffix = copies::suffix().unwrap_or_default();
+    let claim = |variable, pattern: Option<&[u8]>| {
+        let claimed = destination::claim(pattern?, program::pid()).and_then(|claimed| {
+            // SAFETY: this runs while the library is loaded, as any constructor's `setenv` would.
+            unsafe { program::replace_variable(environment, variable, &claimed) }?;
+            destination::with_suffix(claimed, &suffix, program::pid())
+        });
+        claimed.inspect_err(|&error| complain(&stderr, variable, None, error)).ok()
+    };
+    let report = claim(REPORT, settings.report);
+    let profile = claim(PROFILE, settings.profile).filter(|_| match Profile::new() {
+        Ok(profile) => records::with(|records| records.profile.replace(profile).is_none()),
+        Err(error) => {
+            complain(&stderr, PROFILE, None, error);
+            false
+        }
+    });
+    let watch = WATCH.get_or_init(|| Watch {
+        started_ms: process::now_ms(),
+        stderr,
+        stats: settings.stats,
+        is_second: !suffix.is_empty(),
+        report,
+        profile,
+    });
+    records::survive_forks();
+    process::at_fork(nothing, nothing, in_child);
+    observer::observe(Observer {
+        new_peak: watch.follows_peak().then_some(new_peak),
+        sampled: watch.profile.is_some().then_some(sampled),
+        freed: watch.profile.is_some().then_some(freed),
+    });
+}
+
+fn new_peak() {
+    if let Ok(snapshot) = Snapshot::take(heap()) {
+        records::with(|records| {
+            if records.peak.as_ref().is_none_or(|peak| snapshot.outdoes(peak)) {
+                records.peak = Some(snapshot);
+            }
+        });
+    }
+}
+
+fn sampled(address: usize, size: usize, weight: usize, floor: usize) {
+    let _ = with_profile(|profile| profile.allocated(address, size, weight, floor));
+}
+
+fn freed(address: usize) {
+    records::with(|records| records.profile.as_mut().map(|profile| profile.freed(address)));
+}
+
+fn with_profile<T>(work: impl FnOnce(&mut Profile) -> T) -> Result<T, Errno> {
+    records::with(|records| match &mut records.profile {
+        Some(profile) => Ok(work(profile)),
+        lost_in_a_fork => Ok(work(lost_in_a_fork.insert(Profile::new()?))),
+    })
+}
+
+/// Takes a snapshot, and has `write` describe it and the peak, if that is followed.
+fn describe(
+    write: impl FnOnce(&mut Bytes, Option<&Snapshot>, &Snapshot) -> Result<(), Errno>,
+) -> Result<Bytes, Errno> {
+    let (last, mut text) = (Snapshot::take(heap())?, Bytes::new());
+    records::with(|records| {
+        let peak = records.peak.as_ref().filter(|peak| !last.outdoes(peak)).unwrap_or(&last);
+        write(&mut text, WATCH.get().is_some_and(Watch::follows_peak).then_some(peak), &last)
+    })?;
+    Ok(text)
+}
+
+pub fn write_report(pattern: &[u8]) -> Result<(), Errno> {
+    let started = WATCH.get().map(|watch| watch.started_ms);
+    save(pattern, &describe(|text, peak, last| json::write(text, peak, last, started))?)
+}
+
+pub fn write_profile(pattern: &[u8]) -> Result<(), Errno> {
+    WATCH.get().and_then(|watch| watch.profile.as_ref()).ok_or(Errno(libc::ENOTSUP))?;
+    let mut text = Bytes::new();
+    with_profile(|profile| profile.write(&mut text))??;
+    save(pattern, &text)
+}
+
+fn save(pattern: &[u8], text: &[u8]) -> Result<(), Errno> {
+    output::write(&destination::expand(pattern, program::pid())?, text)
+}
+
+impl Watch {
+    fn follows_peak(&self) -> bool {
+        self.stats || self.report.is_some()
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn finish(&self) {
+        if records::are_stuck() {
+            let why = b"polymalloc: nothing is reported: a signal handler called exit during an allocation\n";
+            return self.stderr.write(why);
+        }
+        if self.is_second && matches!(Census::take(heap()).totals, all if all.footprint == all.metadata) {
+            return;
+        }
+        if self.stats {
+            match describe(|text, peak, last| {
+                table::write(text, &[("near peak", peak.unwrap_or(last)), ("at exit", last)])
+            }) {
+                Ok(table) => self.stderr.write(&table),
+                Err(error) => complain(&self.stderr, STATS, None, error),
+            }
+        }
+        self.deliver(REPORT, self.report.as_deref(), write_report);
+        self.deliver(PROFILE, self.profile.as_deref(), write_profile);
+    }
+
+    fn deliver(&self, variable: &str, pattern: Option<&[u8]>, write: fn(&[u8]) -> Result<(), Errno>) {
+        if let Some(Err(error)) = pattern.map(write) {
+            complain(&self.stderr, variable, pattern, error);
+        }
+    }
+}
+
+fn complain(stderr: &FirstStderr, variable: &str, pattern: Option<&[u8]>, error: Errno) {
+    let line = || {
+        let mut line = Bytes::new();
+        write!(line, "polymalloc: {variable}: ")?;
+        if let Some(pattern) = pattern {
+            write!(line, "cannot write {}: ", Quoted(&destination::expand(pattern, program::pid())?))?;
+        }
+        match error {
+            Errno(libc::ENOSYS) if pattern.is_none() => line.extend(b"needs glibc 2.35 or later"),
+            Errno(libc::ENOEXEC) if pattern.is_none() => {
+                line.extend(b"needs the program linked with -Wl,--eh-frame-hdr")
+            }
+            _ => program::describe(error, &mut line),
+        }?;
+        line.push(b'\n').map(|()| line)
+    };
+    stderr.write(line().as_deref().unwrap_or(b"polymalloc: no memory is left to describe the heap in\n"));
+}

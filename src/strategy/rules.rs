@@ -1,0 +1,35 @@
+//! What a strategy decides.
+
+use super::placement::Placement;
+use crate::arena::{Bin, Class};
+use crate::tuning::HUGE_AFTER;
+
+/// Which free block of a span goes next.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reuse {
+    /// The lowest, from a bitmap. No free block is read or written.
+    Lowest,
+    /// The last that was freed, from a list through the blocks.
+    LastFreed,
+}
+
+/// A strategy is off the fast path. It has no memory of its own: every shard applies it to its own chunks.
+pub trait Strategy: Sync {
+    /// The bin for `size` bytes at a multiple of `align`, or `None` if that makes a large block.
+    /// `align` is a power of two from 16 to a page, and `size` a multiple of it up to [`super::MAX_SMALL`].
+    fn bin_for(&self, size: usize, align: usize) -> Option<Bin>;
+
+    /// The size of a bin's blocks, and the shape of its spans.
+    fn class(&self, bin: Bin) -> Class;
+
+    fn placement(&self) -> Placement;
+
+    fn reuse(&self) -> Reuse {
+        Reuse::Lowest
+    }
+
+    /// How far a shard's dense blocks grow before they get huge pages.
+    fn huge_after(&self) -> usize {
+        HUGE_AFTER
+    }
+}

@@ -1,0 +1,100 @@
+//! The tuned numbers, each with its reason. Amounts are bytes unless their name says otherwise.
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+
+// ---- Threads ----
+
+/// Each thread has a shard to itself, up to this many. One that is in use costs a few pages a size.
+pub const SHARDS: usize = 64;
+/// Caches of ended threads that keep their blocks for the next new thread, which makes brief threads cheap.
+pub const PARKED_CACHES: usize = 8;
+/// libc frees a few blocks in a thread that is past its destructors. Those must not earn it a cache.
+pub const FREES_BEFORE_CACHE: u8 = 8;
+/// How long `fork` and the other threads wait for each other. Either may hold a lock that the other needs.
+pub const FORK_PATIENCE_MS: u64 = 20;
+
+// ---- Thread caches ----
+
+/// What one cache may hold, and all together, unless that leaves each less than the least.
+pub const MOST_CACHED: usize = 8 * MIB;
+pub const ALL_CACHED: usize = 32 * MIB;
+pub const LEAST_CACHED: usize = 256 * KIB;
+/// One cache holds at most this fraction of `POLYMALLOC_LIMIT`.
+pub const CACHE_SHARE_OF_LIMIT: usize = 512;
+/// A stack starts this small, so that a thread which allocates little costs little.
+pub const FIRST_STACK: usize = 512;
+/// A batch is large enough to spread the cost of a lock.
+pub const BATCH: usize = 32 * KIB;
+pub const BATCH_BLOCKS: usize = 1024;
+/// A size that is freed in bursts and wanted again gets a stack that holds a burst.
+pub const CYCLE: usize = 256 * KIB;
+pub const CYCLE_BLOCKS: std::ops::RangeInclusive<usize> = 16..=8192;
+/// Blocks further apart than this are in different spans.
+pub const FAR: usize = 256 * KIB;
+/// A shard that gets this much back in no order, with nothing taken, is at the end of a burst.
+pub const DRAINING: usize = 4 * MIB;
+/// Each cached block may then keep a span resident, so caches keep one block for this much of the burst.
+pub const BURST_PER_BLOCK: usize = MIB;
+
+// ---- The countdown ----
+
+/// What a call costs beside its bytes, so that the countdown runs out for small blocks too.
+pub const CALL_COST: usize = 2 * KIB;
+/// The mean countdown of a busy thread: some 500 calls, against a tick's 20 ns.
+pub const LONGEST_COUNTDOWN: usize = MIB;
+/// A thread whose ticks are this far apart is quiet, and looks at the clock on nearly every call.
+pub const QUIET_MS: u64 = 20;
+
+// ---- Giving memory back ----
+
+/// Memory that stays idle through one whole period goes back.
+pub const PERIOD_MS: u64 = 750;
+/// A heap that grows by this fraction, or by the least, has outgrown its holes without waiting for that.
+pub const GROWTH_SHARE: usize = 8;
+pub const LEAST_GROWTH: usize = 4 * MIB;
+/// What may stay idle in any case: in the arena, and between the blocks of one shard.
+pub const ARENA_FLOOR: usize = 4 * MIB;
+pub const SHARD_FLOOR: usize = 512 * KIB;
+/// The most that a program earns, beside what it has in use, by wanting memory again that has just gone back.
+pub const MOST_EARNED: usize = 256 * MIB;
+/// Of that, what a shard may keep as whole chunks. The rest waits in the arena, for any shard.
+pub const MOST_KEPT: usize = 32 * MIB;
+/// A shard that has freed this many times what it still uses gives back its holes without waiting.
+pub const END_OF_BURST: usize = 8;
+/// Holes are worth the loss of a huge page once they are this fraction of it, or of a shard's spans.
+pub const WORTH_SPLITTING: usize = 4;
+/// A stretch of free addresses is worth one more of the process's limited mappings from here up.
+pub const WORTH_UNMAPPING: usize = 16 * MIB;
+/// The free room in one size's spans from which other shards borrow before they grow.
+pub const WORTH_BORROWING: usize = 256 * KIB;
+/// A shard reports its growth in steps of this size, so that the process's one count is seldom written.
+pub const QUOTA_STEP: usize = 128 * KIB;
+
+// ---- Very large blocks ----
+
+/// A larger block gets a mapping of its own: `realloc` moves it without copying, and it leaves no hole.
+pub const OWN_MAPPING: usize = 32 * MIB;
+/// But a program that frees such blocks and wants more gets them from the arena, up to this size.
+pub const LARGEST_REUSED: usize = 512 * MIB;
+/// Half of `vm.max_map_count`.
+pub const MOST_MAPPINGS: usize = 32 * 1024;
+
+// ---- Huge pages ----
+
+/// A shard's dense blocks get huge pages once they have grown by this much, so that small programs pay nothing.
+pub const HUGE_AFTER: usize = 4 * MIB;
+/// Each edge between huge and small pages is a mapping to the kernel.
+pub const MOST_HUGE_EDGES: isize = 8192;
+/// Blocks up to here leave hardly a page of their span unwritten. Larger ones must show that they are written.
+pub const ALWAYS_DENSE: usize = 5 * KIB;
+/// One block of each size is examined for this much new memory, which bounds the cost of a wrong guess.
+pub const EXAMINE_EVERY: usize = 2 * MIB;
+/// Reused memory counts for this fraction of that: it costs nothing new.
+pub const REUSE_SHARE: usize = 16;
+/// Until a size has any record it is examined sooner.
+pub const EXAMINE_FIRST: usize = 128 * KIB;
+/// From here up, a `calloc` that may be barely written has the kernel zero its pages.
+pub const LAZY_ZERO: usize = 128 * KIB;
+/// The new blocks that a refill may mark, and so make resident, while few of their size are in use.
+pub const FEW_NEW: usize = KIB;
