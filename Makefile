@@ -25,8 +25,10 @@ include $(filter-out mk/target.mk,$(sort $(wildcard mk/*.mk)))
 all: $(ALL)
 
 # Cargo skips link-time optimisation when it also builds an rlib, so name the two C libraries alone.
+# As the command's dependency they are built another way under the same names, so keep these apart.
 $(LIB): FORCE
-	$(CARGO) rustc --locked --release --lib --crate-type cdylib,staticlib
+	$(CARGO) rustc --locked --release --lib --crate-type cdylib,staticlib \
+	  --config 'build.build-dir = "$(CARGO_TARGET_DIR)/library"'
 $(STATIC_LIB): $(LIB) ;
 
 # One suite at a time, so that each has the machine to itself. LAST_TEST prints the closing table.

@@ -19,17 +19,26 @@ fn from_cargo(name: &str) -> String {
 }
 
 fn build_library() -> PathBuf {
-    let root = Path::new(&from_cargo("CARGO_MANIFEST_DIR")).join("..");
+    // A checkout, or wherever Cargo has unpacked the library's crate.
+    let root = PathBuf::from(from_cargo("DEP_POLYMALLOC_SOURCE"));
     for input in ["src", "build.rs", "layout.ld", "Cargo.toml", "Cargo.lock"] {
         println!("cargo::rerun-if-changed={}", root.join(input).display());
     }
     // The outer Cargo holds the lock on its own directories.
     let directory = Path::new(&from_cargo("OUT_DIR")).join("library");
     let target = from_cargo("TARGET");
+    // For musl, Rust links the C library statically unless it is told not to, and then makes no shared library.
+    let inherited = from_cargo("CARGO_ENCODED_RUSTFLAGS");
+    let flags = inherited
+        .split_terminator('\x1f')
+        .chain(["-Ctarget-feature=-crt-static"])
+        .collect::<Vec<_>>()
+        .join("\x1f");
     // Naming the crate type leaves out the rlib, which would switch link-time optimisation off.
     let status = Command::new(from_cargo("CARGO"))
         .args(["rustc", "--locked", "--release", "--lib", "--crate-type", "cdylib", "--target", &target])
         .current_dir(&root)
+        .env("CARGO_ENCODED_RUSTFLAGS", flags)
         .env("CARGO_TARGET_DIR", &directory)
         .env("CARGO_BUILD_BUILD_DIR", &directory)
         .status()

@@ -1,6 +1,6 @@
 # `make bench`: every workload on every allocator. docs/benchmarks.md explains the variables.
 
-BENCH := target/bench
+BENCH := $(OUT)/bench
 BENCH_INPUTS := $(addprefix $(BENCH)/,patterns services shapes containers warm \
 	requests.txt catalogue.txt graph.txt functions-300.c functions-1500.c)
 .PHONY: bench bench-shares bench-inputs
@@ -23,7 +23,9 @@ bench-inputs: $(BENCH_INPUTS)
 $(addprefix $(BENCH)/,patterns services shapes): $(BENCH)/%: benches/workloads/%.c benches/workloads/draw.h | $(BENCH)
 	$(CC) -O2 $(WARNINGS) $(addprefix -fno-builtin-,malloc calloc realloc aligned_alloc free) -pthread $< -o $@
 $(BENCH)/containers: benches/workloads/containers.cc | $(BENCH)
-	$(CXX) -O2 $(WARNINGS) -std=c++17 $< -o $@
+	$(CXX) -O2 $(WARNINGS) -std=c++17 $(LDFLAGS) $< -o $@
+$(BENCH)/lua: benches/workloads/lua.c target/lua/vendor | $(BENCH)
+	$(CC) -O2 $(WARNINGS) -I $(LUA_SOURCE) $< $(LUA_SOURCE)/*.c -lm -o $@
 $(BENCH)/warm: benches/warm.c | $(BENCH)
 	$(CC) -O2 $(WARNINGS) $< -o $@
 $(BENCH)/%.txt: benches/workloads/%.awk | $(BENCH)
@@ -32,3 +34,10 @@ $(BENCH)/functions-%.c: benches/workloads/functions.awk | $(BENCH)
 	awk -v count=$* -f $< >$@
 $(BENCH):
 	mkdir -p $@
+
+# Lua's source comes from the crate that carries it.
+LUA_SOURCE := target/lua/vendor/lua-src/lua-5.4.*
+target/lua/vendor:
+	mkdir -p $(@D)/src && touch $(@D)/src/lib.rs
+	printf '[workspace]\n[package]\nname = "lua"\nedition = "2024"\n[dependencies]\nlua-src = "=551.1.1"\n' >$(@D)/Cargo.toml
+	cd $(@D) && $(CARGO) vendor --quiet --respect-source-config >/dev/null

@@ -5,6 +5,8 @@ SONAME := libpolymalloc.so.0
 
 # Without its default feature, the command uses $(LIB) and does not build a copy to carry inside.
 CLI_BUILD := --locked --release --package polymalloc-cli --no-default-features
+# QUICK=1 leaves the command unoptimised, for tests that build it for every port.
+CLI_BUILD += $(if $(filter 1,$(QUICK)),$(addprefix --config=profile.release.,opt-level=0 lto=false codegen-units=16))
 
 ALL += $(CLI)
 .PHONY: soname run

@@ -11,7 +11,6 @@ case ${PREFIX:-} in
   *) fail "PREFIX must be an absolute path, not '${PREFIX:-}'" ;;
 esac
 
-release=target/release
 soname=libpolymalloc.so.0
 bash_completions=share/bash-completion/completions/polymalloc
 zsh_completions=share/zsh/site-functions/_polymalloc
