@@ -1,7 +1,7 @@
 //! `malloc` and its relatives, with glibc's behaviour wherever the standards leave a choice.
 
 use crate::os::arch::address_of;
-use crate::os::memory::PAGE;
+use crate::os::memory::page_size;
 use crate::os::process::set_errno;
 use crate::process;
 use std::ffi::{c_int, c_void};
@@ -145,12 +145,12 @@ export! {
 
     /// Aligned to the kernel's page.
     fn valloc | __libc_valloc (size: usize) -> *mut c_void {
-        process::allocate_aligned(size, PAGE).cast()
+        process::allocate_aligned(size, page_size()).cast()
     }
 
     /// As [`valloc`], in whole pages.
     fn pvalloc | __libc_pvalloc (size: usize) -> *mut c_void {
-        process::allocate_aligned(size.max(1).checked_next_multiple_of(PAGE).unwrap_or(usize::MAX), PAGE).cast()
+        process::allocate_aligned(size.max(1).checked_next_multiple_of(page_size()).unwrap_or(usize::MAX), page_size()).cast()
     }
 
     /// All of these bytes may be written, and survive `realloc`.
@@ -167,9 +167,10 @@ export! {
     /// `docs/memory.md` says what each parameter does. As in glibc, the answer is 0 only for a value that is
     /// out of range.
     fn mallopt | __libc_mallopt (parameter: c_int, value: c_int) -> c_int {
+        const M_MXFAST: c_int = 1;
         process::tune(parameter, value.into());
         match parameter {
-            libc::M_MXFAST => (0..=160).contains(&value).into(),
+            M_MXFAST => (0..=160).contains(&value).into(),
             _ => 1,
         }
     }

@@ -123,6 +123,10 @@ impl Backing {
         // SAFETY: the caller says so.
         unsafe {
             let unmapped = unmap && memory::unmap(space.range(run).start, run.len);
+            // A huge page that is larger than a chunk would grow back over these from their neighbours.
+            if !unmapped && memory::huge_page_size() > CHUNK {
+                self.advise(space, chunks.clone(), false);
+            }
             if !unmapped && !memory::discard(space.range(run)) {
                 return;
             }

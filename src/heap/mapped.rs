@@ -50,8 +50,17 @@ impl Shards {
 
     /// Maps a block, which is zero. This takes no lock.
     pub(super) fn map_alone(&self, request: Request, huge: bool) -> Option<Block> {
-        let (len, align) =
-            (round(request.size, huge)?, if huge { request.align.max(CHUNK) } else { request.align });
+        let (len, align) = (
+            round(request.size, huge)?,
+            if huge {
+                request
+                    .align
+                    .max(CHUNK)
+                    .max(memory::huge_page_size().min(request.size.next_power_of_two() / 2))
+            } else {
+                request.align
+            },
+        );
         let address = self.arena.quota.take(len, self.arena.policy.limit.get(), || {
             let address = memory::map_aligned(len, align)?;
             let listed = self.arena.mappings.insert(address..address + len);

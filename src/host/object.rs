@@ -8,7 +8,7 @@ use std::{iter, mem, slice};
 use libc::{Elf64_Phdr, Elf64_Sym, dl_phdr_info};
 
 use crate::os::arch::relocation;
-use crate::os::memory::PAGE;
+use crate::os::memory::page_size;
 use crate::os::syscall::syscall;
 
 const DT_NEEDED: usize = 1;
@@ -195,7 +195,7 @@ impl Object {
     fn sealed(&self) -> Range<usize> {
         self.segments(libc::PT_GNU_RELRO, 0)
             .next()
-            .map_or(0..0, |s| s.start / PAGE * PAGE..s.end / PAGE * PAGE)
+            .map_or(0..0, |s| s.start / page_size() * page_size()..s.end / page_size() * page_size())
     }
 
     /// False while another thread's `dlopen` is still at work on it.
@@ -215,7 +215,7 @@ impl Object {
     pub unsafe fn rebind(&self, reference: &Reference, definition: Definition) {
         let (start, sealed) = (reference.address, self.sealed());
         let end = start + if reference.kind == Kind::Copy { reference.size } else { size_of::<usize>() };
-        let pages = sealed.start.max(start / PAGE * PAGE)..sealed.end.min(end);
+        let pages = sealed.start.max(start / page_size() * page_size())..sealed.end.min(end);
         let protect = |access: libc::c_int| {
             // SAFETY: the pages hold only relocated data, which stays readable throughout.
             pages.is_empty()

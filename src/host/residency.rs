@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::file;
 use crate::os::mapped::Bytes;
-use crate::os::memory::PAGE;
+use crate::os::memory::page_size;
 use crate::os::syscall::syscall;
 
 /// How many pages one system call asks about.
@@ -24,7 +24,7 @@ impl Residency {
 
     /// How much of `addresses`, which must be mapped, is resident.
     pub fn of(&mut self, addresses: Range<usize>) -> usize {
-        let pages = addresses.start / PAGE..addresses.end.div_ceil(PAGE);
+        let pages = addresses.start / page_size()..addresses.end.div_ceil(page_size());
         let mut resident = 0;
         for page in pages.clone() {
             // A whole window fails if it reaches past the mapping.
@@ -32,14 +32,16 @@ impl Residency {
                 || self.ask(page..page + WINDOW)
                 || self.ask(page..pages.end.min(page + WINDOW));
             if known && self.flags[page - self.known.start] & 1 == 1 {
-                resident += addresses.end.min((page + 1) * PAGE) - addresses.start.max(page * PAGE);
+                resident +=
+                    addresses.end.min((page + 1) * page_size()) - addresses.start.max(page * page_size());
             }
         }
         resident
     }
 
     fn ask(&mut self, pages: Range<usize>) -> bool {
-        let arguments = [pages.start * PAGE, pages.len() * PAGE, self.flags.as_mut_ptr() as usize];
+        let arguments =
+            [pages.start * page_size(), pages.len() * page_size(), self.flags.as_mut_ptr() as usize];
         // SAFETY: the kernel writes one flag for each page, and there are at most `WINDOW`.
         let answered = unsafe { syscall(libc::SYS_mincore, arguments) }.is_ok();
         self.known = if answered { pages } else { 0..0 };
@@ -68,7 +70,7 @@ impl ResidentSet {
         file::read(b"/proc/self/statm", &mut text).ok()?;
         let mut pages = str::from_utf8(&text).ok()?.split_ascii_whitespace().skip(1).map(str::parse::<usize>);
         let (all, files) = (pages.next()?.ok()?, pages.next()?.ok()?);
-        Some(Self { anonymous: all.saturating_sub(files) * PAGE, files: files * PAGE })
+        Some(Self { anonymous: all.saturating_sub(files) * page_size(), files: files * page_size() })
     }
 }
 
@@ -79,12 +81,15 @@ mod tests {
 
     #[test]
     fn only_pages_in_memory_count() {
-        let memory = MappedVec::filled(8 * PAGE, 1u8).unwrap();
+        let memory = MappedVec::filled(8 * page_size(), 1u8).unwrap();
         let start = memory.as_ptr() as usize;
         // SAFETY: the pages are this test's own, and zeroes are valid bytes.
-        assert_eq!(unsafe { libc::madvise((start + 2 * PAGE) as _, 3 * PAGE, libc::MADV_DONTNEED) }, 0);
+        assert_eq!(
+            unsafe { libc::madvise((start + 2 * page_size()) as _, 3 * page_size(), libc::MADV_DONTNEED) },
+            0
+        );
         let mut residency = Residency::new();
-        assert_eq!(residency.of(start..start + 8 * PAGE), 5 * PAGE);
-        assert_eq!(residency.of(start + 2 * PAGE - 100..start + 5 * PAGE + 24), 124);
+        assert_eq!(residency.of(start..start + 8 * page_size()), 5 * page_size());
+        assert_eq!(residency.of(start + 2 * page_size() - 100..start + 5 * page_size() + 24), 124);
     }
 }

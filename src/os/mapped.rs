@@ -6,7 +6,7 @@ use std::ptr::NonNull;
 use std::{fmt, slice};
 
 use super::Mapping;
-use super::memory::PAGE;
+use super::memory::page_size;
 use super::syscall::Errno;
 
 /// The first `len` items in the mapping are initialised.
@@ -50,7 +50,7 @@ impl<T: Copy> MappedVec<T> {
     fn reserve(&mut self, more: usize) -> Result<(), Errno> {
         let needed = (self.len + more) * size_of::<T>();
         if needed > self.mapping.bytes() {
-            self.mapping.grow_to(needed.next_power_of_two().max(PAGE)).ok_or(Errno(libc::ENOMEM))?;
+            self.mapping.grow_to(needed.next_power_of_two().max(page_size())).ok_or(Errno(libc::ENOMEM))?;
         }
         Ok(())
     }

@@ -1,24 +1,38 @@
-//! Anonymous memory from the kernel. Addresses and lengths are multiples of [`PAGE`].
+//! Anonymous memory from the kernel. Addresses and lengths are multiples of [`page_size`].
 
+use super::arch::{self, address_of};
+use super::process;
 use super::syscall::{Errno, syscall};
 use std::ops::Range;
-
-/// The kernel's page.
-pub const PAGE: usize = 4096;
-/// The kernel's transparent huge page.
-pub const HUGE_PAGE: usize = 2 << 20;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicUsize};
 
 /// The size of the kernel's page.
 #[inline]
 pub fn page_size() -> usize {
-    PAGE
+    const LARGEST: usize = 64 << 10;
+    static KNOWN: AtomicUsize = AtomicUsize::new(0);
+    arch::FIXED_PAGE.unwrap_or_else(|| match KNOWN.load(Relaxed) {
+        // The loader has not bound our calls to libc yet.
+        0 if address_of!("environ").is_null() => LARGEST,
+        0 => {
+            KNOWN.store(process::auxiliary(libc::AT_PAGESZ), Relaxed);
+            KNOWN.load(Relaxed)
+        }
+        known => known,
+    })
 }
 
-/// Addresses that the kernel does not choose for itself under any layout. They lie above a
-/// sanitizer's shadow and the mappings of an unlimited stack, and below those of the legacy layout.
+/// The size of a transparent huge page: what one page of page-table entries maps.
+#[inline]
+pub fn huge_page_size() -> usize {
+    page_size() * (page_size() / size_of::<usize>())
+}
+
+/// Addresses that the kernel does not choose for itself.
 #[inline]
 pub fn quiet_addresses() -> Range<usize> {
-    0x1600_0000_0000..0x2a00_0000_0000
+    arch::quiet_addresses(|| process::auxiliary(libc::AT_RANDOM))
 }
 
 /// The whole pages inside `range`.
@@ -94,15 +108,42 @@ pub unsafe fn remap(address: usize, len: usize, new_len: usize) -> Option<usize>
 }
 
 /// Gives back the whole pages inside `range`, which read as zero afterwards. This fails on locked
-/// memory, and then any of them may or may not have been zeroed.
+/// memory and under some emulators, and then any of them may or may not have been zeroed.
 ///
 /// # Safety
 /// The range is the caller's, and its contents are not wanted.
 pub unsafe fn discard(range: Range<usize>) -> bool {
     let Range { start, end } = whole_pages(range);
     // SAFETY: the caller gives the contents up.
-    start >= end
-        || unsafe { syscall(libc::SYS_madvise, [start, end - start, libc::MADV_DONTNEED as usize]) }.is_ok()
+    start >= end || unsafe { advise_unneeded(start, end - start) } && discarding_zeroes()
+}
+
+/// # Safety
+/// As for [`discard`].
+unsafe fn advise_unneeded(address: usize, len: usize) -> bool {
+    // SAFETY: the caller gives the contents up.
+    unsafe { syscall(libc::SYS_madvise, [address, len, libc::MADV_DONTNEED as usize]) }.is_ok()
+}
+
+/// Older versions of qemu-user accept the advice and keep the bytes. So it is tried once, on a page of its own.
+fn discarding_zeroes() -> bool {
+    const UNKNOWN: u8 = 0;
+    const ZEROES: u8 = 1;
+    const KEEPS: u8 = 2;
+    static VERDICT: AtomicU8 = AtomicU8::new(UNKNOWN);
+    if VERDICT.load(Relaxed) == UNKNOWN
+        && let Some(page) = map(page_size())
+    {
+        // SAFETY: the page is ours.
+        unsafe {
+            (page as *mut u8).write_volatile(1);
+            if advise_unneeded(page, page_size()) {
+                VERDICT.store(if (page as *const u8).read_volatile() == 0 { ZEROES } else { KEEPS }, Relaxed);
+            }
+            unmap(page, page_size());
+        }
+    }
+    VERDICT.load(Relaxed) == ZEROES
 }
 
 /// Breaks the huge page at `address` into small ones. If part of it were given back without this, the

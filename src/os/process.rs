@@ -8,7 +8,7 @@ unsafe extern "C" {
 }
 
 /// An entry of the auxiliary vector that Linux always supplies, so that `errno` stays as it is.
-fn auxiliary(key: libc::c_ulong) -> usize {
+pub fn auxiliary(key: libc::c_ulong) -> usize {
     // SAFETY: this only reads the vector.
     unsafe { libc::getauxval(key) as usize }
 }

@@ -1,8 +1,7 @@
 //! The calling thread: its identity, a call when it ends, starting another, and a barrier for all.
 
 use super::syscall::syscall;
-use super::{Mapping, futex, memory};
-use std::arch::asm;
+use super::{Mapping, arch, futex, memory};
 use std::ffi::c_void;
 use std::mem::MaybeUninit;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -13,12 +12,7 @@ use std::time::Duration;
 /// the same, and it is never zero. A later thread may get it again.
 #[inline(always)]
 pub fn id() -> usize {
-    let value;
-    // SAFETY: the ABI keeps the address of the thread's control block in that block's first word.
-    unsafe {
-        asm!("mov {}, qword ptr fs:[0]", out(reg) value, options(pure, nomem, nostack, preserves_flags))
-    };
-    value
+    arch::thread_pointer()
 }
 
 /// A function that runs in each thread that has armed it, as that thread ends.
@@ -54,14 +48,16 @@ impl ExitHook {
 
 /// Starts a detached thread that takes none of the program's signals. This allocates.
 pub fn spawn(body: extern "C" fn(*mut c_void) -> *mut c_void) -> bool {
-    let (mut all, mut saved, mut thread) = (MaybeUninit::uninit(), MaybeUninit::uninit(), 0);
+    let (mut all, mut saved, mut thread) =
+        (MaybeUninit::uninit(), MaybeUninit::uninit(), MaybeUninit::uninit());
     // SAFETY: each value is written by one call before the next reads it.
     super::process::keeping_errno(|| unsafe {
         libc::sigfillset(all.as_mut_ptr());
         libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), saved.as_mut_ptr());
-        let started = libc::pthread_create(&mut thread, std::ptr::null(), body, std::ptr::null_mut()) == 0;
+        let started =
+            libc::pthread_create(thread.as_mut_ptr(), std::ptr::null(), body, std::ptr::null_mut()) == 0;
         libc::pthread_sigmask(libc::SIG_SETMASK, saved.as_ptr(), std::ptr::null_mut());
-        started && libc::pthread_detach(thread) == 0
+        started && libc::pthread_detach(thread.assume_init()) == 0
     })
 }
 
@@ -81,11 +77,14 @@ pub fn is_alive(kernel_id: u32) -> bool {
 /// Has the effect of a fence in every other thread, so that their fast paths need none. Returns whether
 /// it could.
 ///
-/// `membarrier` is for this, but a sandbox that allows a heap's usual calls kills for it. Unmapping a written
-/// page has the kernel interrupt each CPU that runs the process. Some CPUs broadcast that instead, so this
-/// also waits, thousands of times longer than a store takes to leave a CPU.
+/// `membarrier` is for this, but a sandbox that allows a heap's usual calls kills for it. So where unmapping a
+/// written page has the kernel interrupt each CPU that runs the process, that serves. Some CPUs broadcast it
+/// instead, so this also waits, thousands of times longer than a store takes to leave a CPU.
 pub fn barrier() -> bool {
     fence(SeqCst);
+    if !arch::UNMAPPING_INTERRUPTS && membarrier() {
+        return true;
+    }
     let Some(page) = Mapping::new(memory::page_size()) else { return false };
     // SAFETY: the page is ours.
     unsafe { page.start().write_volatile(1) };
@@ -93,4 +92,13 @@ pub fn barrier() -> bool {
     futex::sleep(Duration::from_micros(200));
     fence(SeqCst);
     true
+}
+
+/// Fails before Linux 4.14.
+fn membarrier() -> bool {
+    const PRIVATE_EXPEDITED: usize = 1 << 3;
+    const REGISTER: usize = 1 << 4;
+    // SAFETY: this touches no memory.
+    let call = |command| unsafe { syscall(libc::SYS_membarrier, [command]) }.is_ok();
+    call(PRIVATE_EXPEDITED) || call(REGISTER) && call(PRIVATE_EXPEDITED)
 }

@@ -1,6 +1,7 @@
 //! 64-bit Arm. `x86_64.rs` documents each name. `x16` and `x17` are free between a call and its target.
 
 use std::arch::asm;
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
 pub mod relocation {
     pub const ADDRESS: u32 = 257;
@@ -266,4 +267,51 @@ pub unsafe fn peek(address: usize) -> usize {
         asm!("ldr {}, [{}]", out(reg) word, in(reg) address, options(readonly, nostack, preserves_flags))
     };
     word
+}
+
+/// A kernel is built for pages of 4, 16 or 64 KiB.
+pub const FIXED_PAGE: Option<usize> = None;
+
+/// The hardware tells the other CPUs.
+pub const UNMAPPING_INTERRUPTS: bool = false;
+
+/// A kernel is built for addresses of 39 to 52 bits. It puts the stack at the top, or at 48 bits if that is
+/// lower, and maps down from there; or, for an unlimited stack, up from a quarter of the way.
+#[inline]
+pub fn quiet_addresses(top: impl FnOnce() -> usize) -> std::ops::Range<usize> {
+    let end = top().next_power_of_two().clamp(1 << 39, 1 << 48);
+    end / 16..end / 4
+}
+
+#[inline(always)]
+pub fn thread_pointer() -> usize {
+    let value;
+    // SAFETY: only reads a register.
+    unsafe { asm!("mrs {}, tpidr_el0", out(reg) value, options(pure, nomem, nostack, preserves_flags)) };
+    value
+}
+
+#[inline(always)]
+pub fn prefetch(address: usize) {
+    // SAFETY: a prefetch never faults.
+    unsafe { asm!("prfm pldl1keep, [{}]", in(reg) address, options(readonly, nostack, preserves_flags)) };
+}
+
+#[inline(always)]
+pub fn prefetch_for_later(address: usize) {
+    // SAFETY: a prefetch never faults.
+    unsafe { asm!("prfm pldl2keep, [{}]", in(reg) address, options(readonly, nostack, preserves_flags)) };
+}
+
+/// # Safety
+/// The field at `OFFSET` is an `AtomicU16`.
+#[inline(always)]
+pub unsafe fn load_field<T, const OFFSET: usize>(record: &T) -> u16 {
+    // SAFETY: the caller says so.
+    unsafe { &*std::ptr::from_ref(record).byte_add(OFFSET).cast::<AtomicU16>() }.load(Relaxed)
+}
+
+#[inline(always)]
+pub fn load_element(array: &[AtomicU16], index: usize) -> Option<u16> {
+    array.get(index).map(|element| element.load(Relaxed))
 }

@@ -1,6 +1,8 @@
 //! x86-64, with the System V calling convention.
 
 use std::arch::asm;
+use std::arch::x86_64::{_MM_HINT_T0, _MM_HINT_T1, _mm_prefetch};
+use std::sync::atomic::AtomicU16;
 
 /// The kinds of relocation that name a symbol.
 pub mod relocation {
@@ -264,4 +266,74 @@ pub unsafe fn peek(address: usize) -> usize {
         asm!("mov {}, [{}]", out(reg) word, in(reg) address, options(readonly, nostack, preserves_flags))
     };
     word
+}
+
+/// The size of the kernel's page, where the CPU has only one.
+pub const FIXED_PAGE: Option<usize> = Some(4096);
+
+/// Whether unmapping a page has the kernel interrupt the other CPUs that run the process.
+pub const UNMAPPING_INTERRUPTS: bool = true;
+
+/// Addresses that the kernel does not choose for itself under any layout, given one near the top of the first
+/// stack. They lie above a sanitizer's shadow and the mappings of an unlimited stack, and below those of the
+/// legacy layout.
+#[inline]
+pub fn quiet_addresses(_top: impl FnOnce() -> usize) -> std::ops::Range<usize> {
+    0x1600_0000_0000..0x2a00_0000_0000
+}
+
+#[inline(always)]
+pub fn thread_pointer() -> usize {
+    let value;
+    // SAFETY: the ABI keeps the address of the thread's control block in that block's first word.
+    unsafe {
+        asm!("mov {}, qword ptr fs:[0]", out(reg) value, options(pure, nomem, nostack, preserves_flags))
+    };
+    value
+}
+
+/// Starts to fetch the cache line at an address, which need not be mapped.
+#[inline(always)]
+pub fn prefetch(address: usize) {
+    // SAFETY: a prefetch never faults, and every x86-64 has it.
+    unsafe { _mm_prefetch::<_MM_HINT_T0>(address as *const i8) };
+}
+
+/// As [`prefetch`], for a line that is not wanted yet: it stays out of the nearest cache.
+#[inline(always)]
+pub fn prefetch_for_later(address: usize) {
+    // SAFETY: as in `prefetch`.
+    unsafe { _mm_prefetch::<_MM_HINT_T1>(address as *const i8) };
+}
+
+/// An aligned read of two bytes is atomic, and `movzx` clears the rest of the register.
+macro_rules! load_u16 {
+    ($address:literal, $($operands:tt)*) => {{
+        let value: usize;
+        asm!(
+            concat!("movzx {:e}, word ptr [", $address, "]"),
+            lateout(reg) value,
+            $($operands)*,
+            options(pure, readonly, nostack, preserves_flags),
+        );
+        std::hint::assert_unchecked(value <= usize::from(u16::MAX));
+        value as u16
+    }};
+}
+
+/// A relaxed load of the field at `OFFSET` in `record`.
+///
+/// # Safety
+/// The field is an `AtomicU16`.
+#[inline(always)]
+pub unsafe fn load_field<T, const OFFSET: usize>(record: &T) -> u16 {
+    // SAFETY: the caller says so.
+    unsafe { load_u16!("{} + {}", in(reg) record, const OFFSET) }
+}
+
+/// A relaxed load of `array[index]`.
+#[inline(always)]
+pub fn load_element(array: &[AtomicU16], index: usize) -> Option<u16> {
+    // SAFETY: the element is within the array.
+    (index < array.len()).then(|| unsafe { load_u16!("{} + {} * 2", in(reg) array.as_ptr(), in(reg) index) })
 }
