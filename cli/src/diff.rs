@@ -48,19 +48,17 @@ fn heading(old: &Report, new: &Report) -> Vec<String> {
 }
 
 fn totals(old: &Report, new: &Report) -> Vec<String> {
-    let row = |label: &str, figure: fn(&Point) -> u64| {
+    let mut rows = vec![["", "old", "new", "change"].map(String::from).into()];
+    for (label, figure) in Point::FIGURES {
         let (from, to) = (figure(&old.last.point()), figure(&new.last.point()));
-        vec![label.into(), amount(from), amount(to), change(i128::from(to) - i128::from(from), amount)]
-    };
-    columns(&[
-        ["", "old", "new", "change"].map(String::from).into(),
-        row("resident", Point::rss),
-        row("in use", |at| at.totals.in_use),
-        row("cached", |at| at.totals.cached),
-        row("free blocks", |at| at.totals.free_blocks),
-        row("free pages", |at| at.totals.free_pages),
-        row("outside the heap", Point::outside),
-    ])
+        rows.push(vec![
+            label.into(),
+            amount(from),
+            amount(to),
+            change(i128::from(to) - i128::from(from), amount),
+        ]);
+    }
+    columns(&rows)
 }
 
 fn sizes(old: &Report, new: &Report) -> Vec<String> {

@@ -2,26 +2,29 @@
 
 mod compare;
 mod diff;
+mod every;
 mod inherited;
+mod interrupt;
 mod library;
 mod manual;
 mod map;
+mod process;
+mod profile;
 mod program;
-#[allow(dead_code, unused_imports, reason = "its callers land next")]
 mod report;
 mod run;
 mod settings;
-#[allow(dead_code, unused_imports, reason = "its callers land next")]
+mod snapshot;
 mod symbols;
-#[allow(dead_code, reason = "its callers land next")]
 mod text;
+mod top;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-/// Run a program on the polymalloc heap, compare allocators on it, or draw its heap
+/// Run a program on the polymalloc heap, compare allocators on it, or find out why it grows
 #[derive(Parser)]
 #[command(name = "polymalloc", version, disable_help_subcommand = true)]
 #[command(after_long_help = include_str!("environment.txt"))]
@@ -38,6 +41,12 @@ enum Command {
     Compare(compare::Args),
     /// Draw a report as one self-contained page
     Map(map::Args),
+    /// Watch the heap of a running process, and say why it is large
+    Top(top::Args),
+    /// Write a report of a running process
+    Snapshot(snapshot::Args),
+    /// Sample a running process, and show which code holds what it allocates
+    Profile(profile::Args),
     /// Show what grew between two reports
     Diff(diff::Args),
     /// Print a shell's completion script
@@ -55,6 +64,9 @@ fn main() -> ExitCode {
         Command::Run(args) => run::main(args),
         Command::Compare(args) => compare::main(args),
         Command::Map(args) => map::main(args),
+        Command::Top(args) => top::main(args),
+        Command::Snapshot(args) => snapshot::main(args),
+        Command::Profile(args) => profile::main(args),
         Command::Diff(args) => diff::main(args),
         Command::Completions { shell } => manual::completions(Cli::command(), shell),
         Command::ManPages { directory } => manual::man_pages(Cli::command(), &directory),

@@ -1,18 +1,25 @@
 //! `polymalloc run`: becomes the user's program, with the library preloaded.
 //!
 //! There is no parent left in between, so streams, signals and the exit status need no forwarding.
+//! Only `--every` needs one.
 
 use std::ffi::OsString;
 use std::io::ErrorKind;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::{Command, ExitCode};
+use std::process::{self, Command, ExitCode};
+use std::time::Duration;
 
+use anyhow::ensure;
 use clap::ValueHint;
 use clap::builder::{PathBufValueParser, TypedValueParser};
+use polymalloc_layers::host::output;
+use polymalloc_layers::report::destination;
 
 use crate::settings::{self, STRATEGY_VARIABLE, Strategy};
-use crate::{inherited, library, program};
+use crate::{every, inherited, library, program};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -36,6 +43,10 @@ pub struct Args {
     #[arg(long, value_name = "FILE", value_parser = PathBufValueParser::new().try_map(settings::output_path))]
     report: Option<PathBuf>,
 
+    /// Keep the report current, with a timeline, so that a killed program leaves one too; such as 200ms, 30s or 5m
+    #[arg(long, value_name = "DURATION", requires = "report", value_parser = settings::duration)]
+    every: Option<Duration>,
+
     /// Write a heap profile for pprof at exit; %p is the process id
     #[arg(long, value_name = "FILE", value_parser = PathBufValueParser::new().try_map(settings::output_path))]
     profile: Option<PathBuf>,
@@ -46,14 +57,23 @@ pub struct Args {
 }
 
 pub fn main(args: Args) -> anyhow::Result<ExitCode> {
+    let supervised = args.every.zip(args.report.clone());
+    if let Some((_, path)) = &supervised {
+        ensure!(
+            !output::is_stream(path.as_os_str().as_bytes()),
+            "--every needs a file that it can replace, and {} is none",
+            path.display()
+        );
+    }
+    let pattern = |path: PathBuf| if supervised.is_some() { path.into() } else { claimed(path) };
     let settings: [(_, Option<OsString>); _] = [
         ("LD_PRELOAD", Some(library::preload_list(Some(&library::find()?)))),
         (STRATEGY_VARIABLE, args.strategy.map(|strategy| strategy.name().into())),
         ("POLYMALLOC_STATS", args.stats.then(|| "1".into())),
         ("POLYMALLOC_CHECK", args.check.then(|| "full".into())),
         ("POLYMALLOC_LIMIT", args.limit.map(|bytes| bytes.to_string().into())),
-        ("POLYMALLOC_REPORT", args.report.map(Into::into)),
-        ("POLYMALLOC_PROFILE", args.profile.map(Into::into)),
+        ("POLYMALLOC_REPORT", args.report.map(pattern)),
+        ("POLYMALLOC_PROFILE", args.profile.map(pattern)),
     ];
     let name = &args.command[0];
     program::warn_if_out_of_reach(name);
@@ -62,9 +82,20 @@ pub fn main(args: Args) -> anyhow::Result<ExitCode> {
     command.args(&args.command[1..]);
     command.envs(settings.into_iter().filter_map(|(variable, value)| Some((variable, value?))));
     inherited::restore_for(&mut command);
-    let error = command.exec();
+    let error = match supervised.map(|(period, path)| every::supervise(&mut command, &path, period)) {
+        Some(Ok(status)) => return Ok(status),
+        Some(Err(error)) => error,
+        None => command.exec(),
+    };
 
     eprintln!("polymalloc: cannot run {}: {error}", name.display());
     // The statuses that shells and env(1) give.
     Ok(ExitCode::from(if error.kind() == ErrorKind::NotFound { 127 } else { 126 }))
+}
+
+/// A pattern that gives `path` to this process, and has each descendant say on our stderr where its own file is.
+fn claimed(path: PathBuf) -> OsString {
+    let listener = std::fs::metadata("/proc/self/fd/2").ok().map(|status| status.ino());
+    let pattern = destination::claim(path.as_os_str().as_bytes(), process::id() as usize, listener);
+    pattern.map_or(path.into(), |pattern| OsString::from_vec(pattern.to_vec()))
 }

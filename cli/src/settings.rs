@@ -1,6 +1,7 @@
 //! The library's settings, as the command takes them from its user.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::ValueEnum;
 
@@ -26,6 +27,16 @@ pub fn size(text: &str) -> Result<u64, &'static str> {
     bytes.ok().filter(|&bytes| bytes > 0).ok_or("expected a size above zero, such as 512M or 2GiB")
 }
 
+/// Parses a duration such as `200ms`, `30s` or `5m`.
+pub fn duration(text: &str) -> Result<Duration, &'static str> {
+    // To humantime `5M` is five months.
+    let parsed = humantime::parse_duration(&text.trim().to_lowercase()).ok();
+    let sensible = Duration::from_millis(1)..=Duration::from_secs(366 * 24 * 3600);
+    parsed
+        .filter(|it| sensible.contains(it))
+        .ok_or("expected a time from 1ms to a year, such as 200ms, 30s or 5m")
+}
+
 /// Checks that a file to be written much later has somewhere to go, and pins it against `chdir`.
 pub fn output_path(path: PathBuf) -> Result<PathBuf, String> {
     let path = std::path::absolute(path).map_err(|error| error.to_string())?;
@@ -45,6 +56,18 @@ mod tests {
         for (text, bytes) in [("4096", 4096), ("512M", 512 << 20), (" 2gib\r", 2 << 30), ("1.5 Gi", 3 << 29)]
         {
             assert_eq!(size(text), Ok(bytes), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_duration_needs_a_unit_and_a_sensible_length() {
+        for (text, milliseconds) in
+            [("200ms", 200), (" 30S\r", 30_000), ("5M", 300_000), ("1.5s", 1500), ("1m30s", 90_000)]
+        {
+            assert_eq!(duration(text), Ok(Duration::from_millis(milliseconds)), "{text}");
+        }
+        for text in ["", "30", "0", "0s", "-1s", "s", "5 parsecs", "1ns", "999999999999999h"] {
+            assert!(duration(text).is_err(), "{text}");
         }
     }
 

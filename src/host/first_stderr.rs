@@ -27,6 +27,10 @@ impl FirstStderr {
         Self { identity: identity(STDERR), copy: copy.unwrap_or(STDERR).into() }
     }
 
+    pub fn inode(&self) -> Option<u64> {
+        self.identity.map(|(_, inode)| inode)
+    }
+
     pub fn write(&self, text: &[u8]) {
         if let Some(descriptor) = [self.copy.load(Relaxed), STDERR].into_iter().find(|&open| self.is(open)) {
             let _ = file::write_all(descriptor, text);

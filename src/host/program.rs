@@ -31,6 +31,13 @@ pub fn command_line() -> Bytes {
     line
 }
 
+/// The text of `/proc/self/maps`. Empty without `/proc`.
+pub fn maps() -> Bytes {
+    let mut text = Bytes::new();
+    let _ = file::read(b"/proc/self/maps", &mut text);
+    text
+}
+
 /// Gives the environment variable `name`, if it is set, a new value for the programs that this one starts.
 ///
 /// `setenv` would allocate, and in bash it is bash's own. Changing the entry in place also reaches

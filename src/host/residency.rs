@@ -68,7 +68,12 @@ impl ResidentSet {
     pub fn read() -> Option<Self> {
         let mut text = Bytes::new();
         file::read(b"/proc/self/statm", &mut text).ok()?;
-        let mut pages = str::from_utf8(&text).ok()?.split_ascii_whitespace().skip(1).map(str::parse::<usize>);
+        Self::parse(&text)
+    }
+
+    /// From the text of a process's `statm`.
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        let mut pages = str::from_utf8(text).ok()?.split_ascii_whitespace().skip(1).map(str::parse::<usize>);
         let (all, files) = (pages.next()?.ok()?, pages.next()?.ok()?);
         Some(Self { anonymous: all.saturating_sub(files) * page_size(), files: files * page_size() })
     }

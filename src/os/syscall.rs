@@ -7,6 +7,12 @@ use super::arch;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Errno(pub i32);
 
+impl From<Errno> for std::io::Error {
+    fn from(error: Errno) -> Self {
+        Self::from_raw_os_error(error.0)
+    }
+}
+
 /// Makes a system call with up to six arguments.
 ///
 /// # Safety

@@ -3,7 +3,6 @@
 use super::instance::heap;
 use super::watch;
 use crate::config;
-use crate::os::syscall::Errno;
 use crate::report::{self, SizeStatistics, Statistics};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -38,7 +37,7 @@ pub fn statistics() -> Statistics {
 /// # std::io::Result::Ok(())
 /// ```
 pub fn size_statistics() -> io::Result<Vec<SizeStatistics>> {
-    Ok(report::census_by_size(heap()).map_err(io_error)?.1.to_vec())
+    Ok(report::census_by_size(heap())?.1.to_vec())
 }
 
 /// Writes a JSON report of the heap now, whole or not at all. `%p` in `path` is the process id.
@@ -48,15 +47,11 @@ pub fn size_statistics() -> io::Result<Vec<SizeStatistics>> {
 /// assert_eq!(error.kind(), std::io::ErrorKind::NotFound);
 /// ```
 pub fn write_report(path: impl AsRef<Path>) -> io::Result<()> {
-    watch::write_report(path.as_ref().as_os_str().as_bytes()).map_err(io_error)
+    watch::write_report(path.as_ref().as_os_str().as_bytes()).map_err(io::Error::from)
 }
 
 /// Writes a heap profile for pprof, in the same way. Fails as [`io::ErrorKind::Unsupported`] unless the
 /// program was started with `POLYMALLOC_PROFILE` set, which turns sampling on.
 pub fn write_profile(path: impl AsRef<Path>) -> io::Result<()> {
-    watch::write_profile(path.as_ref().as_os_str().as_bytes()).map_err(io_error)
-}
-
-fn io_error(error: Errno) -> io::Error {
-    io::Error::from_raw_os_error(error.0)
+    watch::write_profile(path.as_ref().as_os_str().as_bytes()).map_err(io::Error::from)
 }

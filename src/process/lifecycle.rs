@@ -1,8 +1,8 @@
 //! Start-up, `fork` and exit: what needs libc to be running.
 
 use super::instance::{heap, local, open_fast_path};
-use super::purger;
 use super::threads::{attached, hook_exits, unhook_exits};
+use super::{purger, records};
 use crate::fault;
 use crate::os::process;
 
@@ -42,6 +42,7 @@ fn is_inside() -> bool {
 }
 
 extern "C" fn before_fork() {
+    records::before_fork();
     if !is_inside() {
         heap().before_fork(local(), process::is_single_threaded());
     }
@@ -49,9 +50,11 @@ extern "C" fn before_fork() {
 
 extern "C" fn after_fork_in_parent() {
     heap().after_fork_in_parent(local());
+    records::after_fork_in_parent();
 }
 
 extern "C" fn after_fork_in_child() {
+    records::after_fork_in_child();
     if !is_inside() {
         // SAFETY: this is the child's handler.
         unsafe { heap().after_fork_in_child(local()) };

@@ -1,5 +1,6 @@
 //! The one heap of this process: its fast paths, its start-up, `fork` and exit, and those who watch it.
 
+mod anchor;
 pub mod api;
 mod fast;
 mod instance;
@@ -7,6 +8,7 @@ mod lifecycle;
 mod observer;
 mod purger;
 mod records;
+mod sampling;
 mod slow;
 mod threads;
 mod watch;

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use crate::host::program;
-use crate::os::{Lock, futex, process};
+use crate::os::{Lock, futex};
 use crate::report::profile::Profile;
 use crate::report::snapshot::Snapshot;
 
@@ -21,14 +21,17 @@ const NONE: Records = Records { peak: None, profile: None };
 
 static RECORDS: Lock<Records> = Lock::new(NONE);
 static FORKS_UNDER_WAY: AtomicUsize = AtomicUsize::new(0);
-/// The process that began those forks.
-static PARENT: AtomicUsize = AtomicUsize::new(0);
+/// The process whose records these are, or zero until they are used.
+static OWNER: AtomicUsize = AtomicUsize::new(0);
 
 /// `work` must neither allocate nor survey the heap.
 pub fn with<T>(work: impl FnOnce(&mut Records) -> T) -> T {
+    if OWNER.load(SeqCst) == 0 {
+        OWNER.store(program::pid(), SeqCst);
+    }
     // A child's handlers that were registered before ours run before ours.
-    if FORKS_UNDER_WAY.load(SeqCst) > 0 && PARENT.load(SeqCst) != program::pid() {
-        in_child();
+    if FORKS_UNDER_WAY.load(SeqCst) > 0 && OWNER.load(SeqCst) != program::pid() {
+        after_fork_in_child();
     }
     work(&mut RECORDS.lock())
 }
@@ -44,19 +47,16 @@ pub fn are_stuck() -> bool {
     })
 }
 
-pub fn survive_forks() {
-    extern "C" fn before() {
-        PARENT.store(program::pid(), SeqCst);
-        FORKS_UNDER_WAY.fetch_add(1, SeqCst);
-    }
-    extern "C" fn in_parent() {
-        FORKS_UNDER_WAY.fetch_sub(1, SeqCst);
-    }
-    process::at_fork(before, in_parent, in_child);
+pub fn before_fork() {
+    FORKS_UNDER_WAY.fetch_add(1, SeqCst);
 }
 
-extern "C" fn in_child() {
-    if FORKS_UNDER_WAY.swap(0, SeqCst) > 0 && RECORDS.is_locked() {
+pub fn after_fork_in_parent() {
+    FORKS_UNDER_WAY.fetch_sub(1, SeqCst);
+}
+
+pub fn after_fork_in_child() {
+    if FORKS_UNDER_WAY.swap(0, SeqCst) > 0 && OWNER.swap(0, SeqCst) != 0 && RECORDS.is_locked() {
         // SAFETY: this is the child's only thread. The records may be half changed, so they are not dropped.
         unsafe {
             RECORDS.data_ptr().write(NONE);

@@ -4,8 +4,9 @@ use std::ffi::{c_char, c_int};
 use std::sync::OnceLock;
 
 use super::instance::heap;
-use super::observer::{self, Observer};
-use super::records;
+use super::observer;
+use super::records::{self, Records};
+use super::sampling::SAMPLING;
 use crate::config::{self, Settings};
 use crate::host::first_stderr::FirstStderr;
 use crate::host::program::Environment;
@@ -14,7 +15,7 @@ use crate::os::mapped::Bytes;
 use crate::os::process;
 use crate::os::syscall::Errno;
 use crate::report::json::Quoted;
-use crate::report::profile::Profile;
+
 use crate::report::snapshot::Snapshot;
 use crate::report::{Census, destination, json, table};
 
@@ -70,7 +71,7 @@ fn start(settings: &Settings, environment: Environment) {
     let stderr = FirstStderr::keep();
     let suffix = copies::suffix().unwrap_or_default();
     let claim = |variable, pattern: Option<&[u8]>| {
-        let claimed = destination::claim(pattern?, program::pid()).and_then(|claimed| {
+        let claimed = destination::claim(pattern?, program::pid(), None).and_then(|claimed| {
             // SAFETY: this runs while the library is loaded, as any constructor's `setenv` would.
             unsafe { program::replace_variable(environment, variable, &claimed) }?;
             destination::with_suffix(claimed, &suffix, program::pid())
@@ -78,13 +79,13 @@ fn start(settings: &Settings, environment: Environment) {
         claimed.inspect_err(|&error| complain(&stderr, variable, None, error)).ok()
     };
     let report = claim(REPORT, settings.report);
-    let profile = claim(PROFILE, settings.profile).filter(|_| match Profile::new() {
-        Ok(profile) => records::with(|records| records.profile.replace(profile).is_none()),
-        Err(error) => {
-            complain(&stderr, PROFILE, None, error);
-            false
-        }
+    let profile = claim(PROFILE, settings.profile).filter(|_| {
+        SAMPLING.start_for_good(true).inspect_err(|&error| complain(&stderr, PROFILE, None, error)).is_ok()
     });
+    if report.is_some() && profile.is_none() {
+        // A report is worth having without its call sites too.
+        let _ = SAMPLING.start_for_good(false);
+    }
     let watch = WATCH.get_or_init(|| Watch {
         started_ms: process::now_ms(),
         stderr,
@@ -93,38 +94,28 @@ fn start(settings: &Settings, environment: Environment) {
         report,
         profile,
     });
-    records::survive_forks();
+
     process::at_fork(nothing, nothing, in_child);
-    observer::observe(Observer {
-        new_peak: watch.follows_peak().then_some(new_peak),
-        sampled: watch.profile.is_some().then_some(sampled),
-        freed: watch.profile.is_some().then_some(freed),
-    });
+    if watch.follows_peak() {
+        observer::follow_peak(new_peak);
+    }
 }
 
 fn new_peak() {
     if let Ok(snapshot) = Snapshot::take(heap()) {
         records::with(|records| {
             if records.peak.as_ref().is_none_or(|peak| snapshot.outdoes(peak)) {
-                records.peak = Some(snapshot);
+                records.peak = Some(with_sites(snapshot, records));
             }
         });
     }
 }
 
-fn sampled(address: usize, size: usize, weight: usize, floor: usize) {
-    let _ = with_profile(|profile| profile.allocated(address, size, weight, floor));
-}
-
-fn freed(address: usize) {
-    records::with(|records| records.profile.as_mut().map(|profile| profile.freed(address)));
-}
-
-fn with_profile<T>(work: impl FnOnce(&mut Profile) -> T) -> Result<T, Errno> {
-    records::with(|records| match &mut records.profile {
-        Some(profile) => Ok(work(profile)),
-        lost_in_a_fork => Ok(work(lost_in_a_fork.insert(Profile::new()?))),
-    })
+fn with_sites(snapshot: Snapshot, records: &Records) -> Snapshot {
+    Snapshot {
+        sites: records.profile.as_ref().and_then(|profile| profile.sites().holding(None).ok()),
+        ..snapshot
+    }
 }
 
 /// Takes a snapshot, and has `write` describe it and the peak, if that is followed.
@@ -133,6 +124,7 @@ fn describe(
 ) -> Result<Bytes, Errno> {
     let (last, mut text) = (Snapshot::take(heap())?, Bytes::new());
     records::with(|records| {
+        let last = with_sites(last, records);
         let peak = records.peak.as_ref().filter(|peak| !last.outdoes(peak)).unwrap_or(&last);
         write(&mut text, WATCH.get().is_some_and(Watch::follows_peak).then_some(peak), &last)
     })?;
@@ -147,7 +139,8 @@ pub fn write_report(pattern: &[u8]) -> Result<(), Errno> {
 pub fn write_profile(pattern: &[u8]) -> Result<(), Errno> {
     WATCH.get().and_then(|watch| watch.profile.as_ref()).ok_or(Errno(libc::ENOTSUP))?;
     let mut text = Bytes::new();
-    with_profile(|profile| profile.write(&mut text))??;
+    let maps = program::maps();
+    SAMPLING.with_profile(|profile| profile.sites().write_for_pprof(&mut text, &maps))??;
     save(pattern, &text)
 }
 
@@ -178,15 +171,33 @@ impl Watch {
                 Err(error) => complain(&self.stderr, STATS, None, error),
             }
         }
-        self.deliver(REPORT, self.report.as_deref(), write_report);
-        self.deliver(PROFILE, self.profile.as_deref(), write_profile);
+        self.deliver(REPORT, "report", self.report.as_deref(), write_report);
+        self.deliver(PROFILE, "profile", self.profile.as_deref(), write_profile);
     }
 
-    fn deliver(&self, variable: &str, pattern: Option<&[u8]>, write: fn(&[u8]) -> Result<(), Errno>) {
-        if let Some(Err(error)) = pattern.map(write) {
-            complain(&self.stderr, variable, pattern, error);
+    fn deliver(
+        &self,
+        variable: &str,
+        noun: &str,
+        pattern: Option<&[u8]>,
+        write: fn(&[u8]) -> Result<(), Errno>,
+    ) {
+        let Some(pattern) = pattern else { return };
+        if let Err(error) = write(pattern) {
+            complain(&self.stderr, variable, Some(pattern), error);
+        } else if destination::listener(pattern, program::pid())
+            .is_some_and(|it| Some(it) == self.stderr.inode())
+        {
+            let _ = announcement(noun, pattern).map(|line| self.stderr.write(&line));
         }
     }
+}
+
+fn announcement(noun: &str, pattern: &[u8]) -> Result<Bytes, Errno> {
+    let (command, path, mut line) =
+        (program::command_line(), destination::expand(pattern, program::pid())?, Bytes::new());
+    let name = command.split(|&byte| byte == 0).next().unwrap_or_default();
+    writeln!(line, "polymalloc: the {noun} of {} is in {}", Quoted(name), Quoted(&path)).map(|()| line)
 }
 
 fn complain(stderr: &FirstStderr, variable: &str, pattern: Option<&[u8]>, error: Errno) {

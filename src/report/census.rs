@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::statistics::Statistics;
-use crate::heap::{Extent, ExtentKind, Heap};
+use crate::heap::{Extent, ExtentKind, Heap, Totals};
 use crate::strategy::BINS;
 
 /// The largest footprint that a census has found. The heap's own peak leaves out free pages and metadata.
@@ -34,6 +34,10 @@ pub enum Finding {
     },
 }
 
+/// Visits a heap's extents, in this process or another. `None` if it cannot be read.
+pub trait Survey: FnOnce(&mut dyn FnMut(Extent)) -> Option<Totals> {}
+impl<F: FnOnce(&mut dyn FnMut(Extent)) -> Option<Totals>> Survey for F {}
+
 impl Census {
     pub fn take(heap: &Heap) -> Self {
         Self::take_with(heap, &mut |_| {})
@@ -41,16 +45,23 @@ impl Census {
 
     /// `found` must not allocate.
     pub fn take_with(heap: &Heap, found: &mut dyn FnMut(Finding)) -> Self {
+        let census =
+            Self::of(|visit: &mut dyn FnMut(Extent)| Some(heap.survey(visit)), found).unwrap_or_default();
+        Self { totals: with_largest_seen(census.totals), ..census }
+    }
+
+    /// The same for any heap that can be surveyed.
+    pub fn of(survey: impl Survey, found: &mut dyn FnMut(Finding)) -> Option<Self> {
         let mut census = Self::default();
         let mut lent_by_bin = [(0, 0); BINS];
-        let survey = heap.survey(&mut |extent| {
+        let survey = survey(&mut |extent| {
             if let ExtentKind::Span { bin, block_size, lent, .. } = extent.kind {
                 let (size, blocks) = &mut lent_by_bin[usize::from(bin)];
                 (*size, *blocks) = (block_size, *blocks + lent);
             }
             census.count(extent);
             found(Finding::Extent(extent));
-        });
+        })?;
 
         let totals = &mut census.totals;
         for (&(block_size, lent), &cached) in lent_by_bin.iter().zip(&survey.cached) {
@@ -62,12 +73,11 @@ impl Census {
                 found(Finding::Cached { block_size, blocks });
             }
         }
-        totals.in_use -= totals.cached;
+        totals.in_use = totals.in_use.saturating_sub(totals.cached);
         (totals.metadata, totals.given_back) = (survey.metadata, survey.given_back);
         totals.footprint = totals.occupied() + totals.free_pages + totals.metadata;
-        totals.peak =
-            LARGEST_SEEN.fetch_max(totals.footprint, Relaxed).max(totals.footprint).max(survey.peak);
-        Self { arena_start: survey.base, arena_length: survey.len, ..census }
+        totals.peak = totals.footprint.max(survey.peak);
+        Some(Self { arena_start: survey.base, arena_length: survey.len, ..census })
     }
 
     fn count(&mut self, extent: Extent) {
@@ -93,6 +103,11 @@ impl Census {
     pub fn arena_bytes(&self) -> usize {
         self.totals.footprint - self.totals.metadata - self.mapped
     }
+}
+
+/// For this process's heap.
+pub fn with_largest_seen(totals: Statistics) -> Statistics {
+    Statistics { peak: LARGEST_SEEN.fetch_max(totals.footprint, Relaxed).max(totals.peak), ..totals }
 }
 
 /// How much of an extent is in use or in a thread's cache.

@@ -5,8 +5,9 @@
 //! | `%p` | the process id |
 //! | `%%` | `%` |
 //! | `%{1234}` | nothing in process 1234; a dot and the process id in any other |
+//! | `%{1234,56}` | the same, and those others say where they wrote if their stderr has that inode |
 //!
-//! The first process adds the last form to a pattern that would be the same for all, and hands that on
+//! The first process adds the third form to a pattern that would be the same for all, and hands that on
 //! in the environment. So it keeps its file across `exec`, and no descendant takes it, however detached.
 
 use crate::host::{file, output};
@@ -16,13 +17,18 @@ use crate::os::syscall::Errno;
 enum Piece {
     Byte(u8),
     Pid,
-    PidUnless(usize),
+    PidUnless(usize, Option<u64>),
 }
 
 fn pieces(mut pattern: &[u8]) -> impl Iterator<Item = Piece> {
     fn owner(text: &[u8]) -> Option<(Piece, &[u8])> {
         let end = text.iter().position(|&byte| byte == b'}')?;
-        Some((Piece::PidUnless(str::from_utf8(&text[..end]).ok()?.parse().ok()?), &text[end + 1..]))
+        let inside = str::from_utf8(&text[..end]).ok()?;
+        let (pid, listener) = match inside.split_once(',') {
+            Some((pid, inode)) => (pid, Some(inode.parse().ok()?)),
+            None => (inside, None),
+        };
+        Some((Piece::PidUnless(pid.parse().ok()?, listener), &text[end + 1..]))
     }
     std::iter::from_fn(move || {
         let piece;
@@ -44,15 +50,16 @@ pub fn expand(pattern: &[u8], pid: usize) -> Result<Bytes, Errno> {
         match piece {
             Piece::Byte(byte) => path.push(byte)?,
             Piece::Pid => write!(path, "{pid}")?,
-            Piece::PidUnless(owner) if owner == pid => {}
-            Piece::PidUnless(_) => write!(path, ".{pid}")?,
+            Piece::PidUnless(owner, _) if owner == pid => {}
+            Piece::PidUnless(..) => write!(path, ".{pid}")?,
         }
     }
     Ok(path)
 }
 
 /// A pattern that gives the same name in process `pid`, even after `chdir`, and another in every other.
-pub fn claim(pattern: &[u8], pid: usize) -> Result<Bytes, Errno> {
+/// `listener` is the inode of a stream on which the user wants to hear of those others.
+pub fn claim(pattern: &[u8], pid: usize, listener: Option<u64>) -> Result<Bytes, Errno> {
     let mut claimed = Bytes::new();
     if !pattern.starts_with(b"/")
         && let Ok(directory) = file::working_directory()
@@ -68,9 +75,20 @@ pub fn claim(pattern: &[u8], pid: usize) -> Result<Bytes, Errno> {
     let path = expand(pattern, pid)?;
     path.iter().try_for_each(|&byte| push_literal(&mut claimed, byte))?;
     if !output::is_stream(&path) {
-        write!(claimed, "%{{{pid}}}")?;
+        match listener {
+            Some(inode) => write!(claimed, "%{{{pid},{inode}}}"),
+            None => write!(claimed, "%{{{pid}}}"),
+        }?;
     }
     Ok(claimed)
+}
+
+/// The listener, if process `pid` writes to a name that the user did not give.
+pub fn listener(pattern: &[u8], pid: usize) -> Option<u64> {
+    pieces(pattern).find_map(|piece| match piece {
+        Piece::PidUnless(owner, listener) if owner != pid => listener,
+        _ => None,
+    })
 }
 
 /// Adds `suffix` to the file's name, unless the pattern names a stream, which can be shared.
@@ -105,15 +123,15 @@ mod tests {
         for _ in 0..2000 {
             let tail = (0..random.usize(..8)).map(|_| random.choice(*b"%%p{}7a").unwrap());
             let pattern: Vec<u8> = b"/no/such/".iter().copied().chain(tail).collect();
-            let claimed = claim(&pattern, 7).unwrap();
+            let claimed = claim(&pattern, 7, random.bool().then_some(9)).unwrap();
             assert_eq!(name(&claimed, 7), name(&pattern, 7));
             assert_ne!(name(&claimed, 8), name(&claimed, 7));
-            assert!(*claim(&claimed, 8).unwrap() == *claimed, "a child claimed {pattern:?} again");
+            assert!(*claim(&claimed, 8, None).unwrap() == *claimed, "a child claimed {pattern:?} again");
         }
     }
 
     #[test]
     fn a_device_is_shared() {
-        assert_eq!(name(&claim(b"/dev/null", 7).unwrap(), 8), "/dev/null");
+        assert_eq!(name(&claim(b"/dev/null", 7, None).unwrap(), 8), "/dev/null");
     }
 }

@@ -1,6 +1,7 @@
 //! Writes a report. `docs/report-format.md` is the schema.
 
 use std::fmt::{self, Display, Write};
+use std::time::SystemTime;
 
 use super::runs::{Content, Map};
 use super::snapshot::Snapshot;
@@ -26,6 +27,12 @@ pub fn write(
     let line = program::command_line();
     let words = line.split_inclusive(|&byte| byte == 0).map(|word| word.strip_suffix(&[0]).unwrap_or(word));
     array(text, words, |text, word| write!(text, "{}", Quoted(word)))?;
+    let now = SystemTime::UNIX_EPOCH.elapsed().ok().map(|time| time.as_millis() as usize);
+    write!(text, ",\n\"time_ms\":{}", Nullable(now))?;
+    if last.sites.is_some() {
+        text.extend(b",\n\"code\":")?;
+        array(text, code_lines(&program::maps()), |text, line| write!(text, "{}", Quoted(line)))?;
+    }
     text.extend(b",\n\"peak\":")?;
     match peak {
         Some(peak) => snapshot(text, peak, started)?,
@@ -36,7 +43,14 @@ pub fn write(
     text.extend(b"}\n")
 }
 
-fn snapshot(text: &mut Bytes, snapshot: &Snapshot, started: Option<u64>) -> Result<(), Errno> {
+/// Those lines of a process's `maps` that hold code.
+pub fn code_lines(maps: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let is_code =
+        |line: &&[u8]| line.split(|&byte| byte == b' ').nth(1).is_some_and(|rights| rights.contains(&b'x'));
+    maps.split(|&byte| byte == b'\n').filter(is_code)
+}
+
+pub fn snapshot(text: &mut Bytes, snapshot: &Snapshot, started: Option<u64>) -> Result<(), Errno> {
     let Snapshot { totals, process, .. } = snapshot;
     let elapsed = started.map(|started| snapshot.taken_ms.saturating_sub(started) as usize);
     writeln!(text, r#"{{"elapsed_ms":{},"#, Nullable(elapsed))?;
@@ -64,6 +78,17 @@ fn snapshot(text: &mut Bytes, snapshot: &Snapshot, started: Option<u64>) -> Resu
     })?;
     map(text, "arena", &snapshot.arena)?;
     map(text, "mappings", &snapshot.mappings)?;
+    if let Some(sites) = &snapshot.sites {
+        text.extend(b",\n\"sites\":")?;
+        array(text, sites.iter(), |text, (site, stack)| {
+            write!(
+                text,
+                r#"{{"bytes":{},"blocks":{},"stack":{stack:?}}}"#,
+                site.live.bytes,
+                site.live.whole_blocks()
+            )
+        })?;
+    }
     text.push(b'}')
 }
 

@@ -3,6 +3,7 @@
 //! Everything here lives in memory straight from the kernel, so that looking at the heap does not change
 //! it, and works from inside `malloc`.
 
+pub mod anchor;
 mod census;
 pub mod destination;
 pub mod json;

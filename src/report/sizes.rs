@@ -26,8 +26,8 @@ pub fn count(sizes: &mut Sizes, finding: Finding) -> Result<(), Errno> {
         }
         Finding::Cached { block_size, blocks } => {
             let row = row(sizes, Kind::Span, block_size)?;
-            row.blocks -= blocks;
-            row.in_use -= blocks * block_size;
+            row.blocks = row.blocks.saturating_sub(blocks);
+            row.in_use = row.in_use.saturating_sub(blocks * block_size);
             row.cached += blocks * block_size;
         }
     }

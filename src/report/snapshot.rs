@@ -1,6 +1,9 @@
 //! All that a report says about one moment.
 
-use super::census::{Census, Finding, lent_bytes};
+use std::ops::Range;
+
+use super::census::{Census, Finding, Survey, lent_bytes, with_largest_seen};
+use super::profile::Sites;
 use super::runs::{Content, Map, Run};
 use super::sizes::{self, Sizes};
 use super::statistics::{Kind, Statistics};
@@ -17,23 +20,37 @@ pub struct Snapshot {
     pub sizes: Sizes,
     pub arena: Map,
     pub mappings: Map,
+    /// `None` if the process has never been sampled.
+    pub sites: Option<Sites>,
 }
 
 impl Snapshot {
+    /// Of this process's heap, without the sites.
     pub fn take(heap: &Heap) -> Result<Self, Errno> {
-        let mut snapshot = Self { taken_ms: process::now_ms(), ..Self::default() };
-        let mut residency = Residency::new();
-        let mut outcome = Ok(());
-        let census = Census::take_with(heap, &mut |finding| {
+        let (taken_ms, mut residency) = (process::now_ms(), Residency::new());
+        let survey = |visit: &mut dyn FnMut(Extent)| Some(heap.survey(visit));
+        let snapshot = Self::of(survey, &mut |addresses| residency.of(addresses))?;
+        Ok(Self {
+            taken_ms,
+            totals: with_largest_seen(snapshot.totals),
+            process: ResidentSet::read(),
+            ..snapshot
+        })
+    }
+
+    /// What a survey of any heap shows. `resident` counts the bytes of a range that are in memory.
+    pub fn of(survey: impl Survey, resident: &mut dyn FnMut(Range<usize>) -> usize) -> Result<Self, Errno> {
+        let (mut snapshot, mut outcome) = (Self::default(), Ok(()));
+        let census = Census::of(survey, &mut |finding| {
             if let Finding::Extent(extent) = finding {
-                let resident = residency.of(extent.address..extent.address + extent.len);
+                let resident = resident(extent.address..extent.address + extent.len);
                 outcome = outcome.and_then(|()| snapshot.map(extent, resident));
             }
             outcome = outcome.and_then(|()| sizes::count(&mut snapshot.sizes, finding));
         });
+        let census = census.ok_or(Errno(libc::EIO))?;
         snapshot.arena.runs.iter_mut().for_each(|run| run.offset -= census.arena_start);
         snapshot.totals = Statistics { resident: snapshot.totals.resident, ..census.totals };
-        snapshot.process = ResidentSet::read();
         outcome.map(|()| snapshot)
     }
 

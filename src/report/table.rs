@@ -13,7 +13,7 @@ use crate::os::syscall::Errno;
 /// The sizes that hold less than these share one row.
 const MOST_SIZES: usize = 15;
 
-/// Writes a column of totals for each moment, and the sizes of the first.
+/// Writes a column of totals for each moment, and then the sizes of each.
 pub fn write(text: &mut Bytes, moments: &[(&str, &Snapshot)]) -> Result<(), Errno> {
     let line = program::command_line();
     let program = Quoted(line.split(|&byte| byte == 0).next().unwrap_or_default());
@@ -45,7 +45,7 @@ pub fn write(text: &mut Bytes, moments: &[(&str, &Snapshot)]) -> Result<(), Errn
     row("resident, process", &|at| at.process.map(|set| set.anonymous + set.files))?;
     text.push(b'\n')?;
 
-    moments.first().map_or(Ok(()), |(name, snapshot)| sizes(text, name, &snapshot.sizes))
+    moments.iter().try_for_each(|(name, snapshot)| sizes(text, name, &snapshot.sizes))
 }
 
 fn sizes(text: &mut Bytes, moment: &str, rows: &[SizeStatistics]) -> Result<(), Errno> {

@@ -1,10 +1,13 @@
 //! Reads, checks and writes a report's file.
 
 use std::fs::{self, File};
-use std::io::Read;
+use std::io::{self, Read};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use polymalloc_layers::host::output;
 use serde::Serialize;
 use serde_json::Value;
 
@@ -46,7 +49,19 @@ pub fn listed(paths: &[PathBuf]) -> String {
     names.join(", ") + &more
 }
 
-pub fn to_json(report: &Report) -> Result<Vec<u8>> {
+/// The clock of a report's `time_ms`.
+pub fn now_ms() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_millis() as u64)
+}
+
+/// Writes any file as the library does: whole, or not at all.
+pub fn replace(path: &Path, text: &[u8]) -> Result<()> {
+    output::write(path.as_os_str().as_bytes(), text)
+        .map_err(io::Error::from)
+        .with_context(|| format!("cannot write {}", path.display()))
+}
+
+pub fn write(path: &Path, report: &Report) -> Result<()> {
     #[derive(Serialize)]
     struct Labelled<'a> {
         format: &'static str,
@@ -56,7 +71,7 @@ pub fn to_json(report: &Report) -> Result<Vec<u8>> {
     }
     let mut text = serde_json::to_vec(&Labelled { format: FORMAT, version: NEWEST_VERSION, report })?;
     text.push(b'\n');
-    Ok(text)
+    replace(path, &text)
 }
 
 fn load(path: &Path) -> Result<Report> {
@@ -66,7 +81,7 @@ fn load(path: &Path) -> Result<Report> {
     parse(text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text))
 }
 
-pub fn parse(text: &[u8]) -> Result<Report> {
+fn parse(text: &[u8]) -> Result<Report> {
     ensure!(!text.trim_ascii().is_empty(), "the file is empty");
     ensure!(!text.starts_with(b"heap profile:"), "this is a heap profile, not a report; read it with pprof");
     let json: Value = match serde_json::from_slice(text) {
@@ -85,14 +100,13 @@ pub fn parse(text: &[u8]) -> Result<Report> {
     }
     let report: Report = serde_json::from_value(json)
         .map_err(|error| anyhow!("the report is damaged: {}", printable(&error.to_string())))?;
-    ensure!(
-        report.timeline.is_sorted_by_key(|point| point.elapsed_ms),
-        "the report is damaged: its timeline runs backwards"
-    );
-    for snapshot in report.snapshots() {
-        snapshot.arena.check().and(snapshot.mappings.check()).context("the report is damaged")?;
-    }
+    check(&report).context("the report is damaged")?;
     Ok(report)
+}
+
+pub fn check(report: &Report) -> Result<()> {
+    ensure!(report.timeline.is_sorted_by_key(|point| point.elapsed_ms), "its timeline runs backwards");
+    report.snapshots().try_for_each(|snapshot| snapshot.arena.check().and(snapshot.mappings.check()))
 }
 
 impl Map {

@@ -131,7 +131,20 @@ impl Snapshot {
     }
 }
 
+/// A name, and how to get that figure.
+pub type Figure = (&'static str, fn(&Point) -> u64);
+
 impl Point {
+    /// The rows of a table of totals.
+    pub const FIGURES: [Figure; 6] = [
+        ("resident", Self::rss),
+        ("in use", |at| at.totals.in_use),
+        ("cached", |at| at.totals.cached),
+        ("free blocks", |at| at.totals.free_blocks),
+        ("free pages", |at| at.totals.free_pages),
+        ("outside the heap", Self::outside),
+    ];
+
     /// The process's resident set, as far as it is known.
     pub fn rss(&self) -> u64 {
         self.resident.anonymous.unwrap_or(self.resident.heap).saturating_add(self.resident.files.unwrap_or(0))

@@ -55,7 +55,7 @@ pub fn name_afterwards(report: &mut Report) {
     for object in symbols.missed() {
         let object = printable(&object.to_string_lossy());
         eprintln!(
-            "polymalloc: warning: {object} is missing or newer than the report, so its calls have no names"
+            "polymalloc: warning: {object} is missing or is not the file that ran, so its calls have no names"
         );
     }
 }

@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use object::{Object, ReadCache};
@@ -44,7 +44,11 @@ impl Files {
                 .filter(|link| fs::read_link(link).is_ok_and(|target| target == region.path))
                 .find_map(|link| open_plain(link))
         });
-        by_link.or_else(|| self.open(&region.path))
+        // The same path may be another file here, as when a report comes out of a container. An overlay
+        // file system changes the upper half of the number.
+        let is_same =
+            |file: &File| file.metadata().is_ok_and(|status| status.ino() as u32 == region.inode as u32);
+        by_link.or_else(|| self.open(&region.path).filter(|file| self.process.is_some() || is_same(file)))
     }
 
     /// The file that holds the debug information of `object`, in the places where gdb looks, and its path.

@@ -14,6 +14,7 @@ pub struct Region {
     pub executable: bool,
     /// Where in the file it starts.
     pub offset: u64,
+    pub inode: u64,
     /// Empty or in brackets if there is no file. A deleted file's ends in ` (deleted)`.
     pub path: PathBuf,
 }
@@ -38,11 +39,13 @@ impl Region {
         let mut word = || str::from_utf8(fields.next()?).ok();
         let hex = |digits| u64::from_str_radix(digits, 16).ok();
         let ((start, end), rights, offset) = (word()?.split_once('-')?, word()?, word()?);
-        let path = fields.nth(2).unwrap_or_default().trim_ascii_start();
+        let inode = word().and(word())?.parse().ok()?;
+        let path = fields.next().unwrap_or_default().trim_ascii_start();
         Some(Self {
             addresses: hex(start)?..hex(end)?,
             executable: rights.contains('x'),
             offset: hex(offset)?,
+            inode,
             path: OsStr::from_bytes(path).into(),
         })
     }
@@ -65,7 +68,7 @@ mod tests {
         let path = OsStr::from_bytes(b"/my dir/a\xff (deleted)").into();
         assert_eq!(
             maps.at(0x1fff),
-            Some(&Region { addresses: 0x1000..0x2000, executable: true, offset: 0xa000, path })
+            Some(&Region { addresses: 0x1000..0x2000, executable: true, offset: 0xa000, inode: 77, path })
         );
         assert!(maps.at(0x3000).is_some_and(|region| !region.is_file() && !region.executable));
         assert_eq!([0, 0x2000, 0x4000].map(|address| maps.at(address)), [None; 3]);

@@ -88,6 +88,8 @@ fn a_program_that_was_rebuilt_since_it_ran_gives_no_names() {
     let program = Program::built_with("");
     assert_eq!(program.frames(Symbols::as_of(Some(SystemTime::now()))), WHOLE);
     assert!(program.frames(Symbols::as_of(Some(SystemTime::UNIX_EPOCH)))[0].starts_with("shop+0x"));
+    program.shell("cp -p shop other; mv other shop");
+    assert!(program.first_frame().starts_with("shop+0x"));
 }
 
 #[test]

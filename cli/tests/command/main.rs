@@ -1,5 +1,8 @@
-//! `polymalloc run` and `polymalloc compare`, called as a user calls them.
+//! The subcommands, called as a user calls them.
 
 mod compare;
+mod endings;
+mod live;
 mod run;
 mod stage;
+mod subject;

@@ -1,60 +1,37 @@
-//! Sampled blocks, summed by the stack that allocated them, and their text for pprof.
+//! The sampled blocks that are live, and their sums by the stack that allocated them.
 
+use super::sites::{Amount, Site, Sites};
 use super::table::Table;
 use crate::os::hash::mix;
-use crate::os::mapped::{Bytes, MappedVec};
 use crate::os::syscall::Errno;
 
-/// Blocks are counted in fractions of this many to one: a sample may stand for one and a half.
-const ONE_BLOCK: u128 = 1 << 16;
+/// The words of stacks that may pile up before those that hold nothing are dropped.
+const LEAST_CALLERS: usize = 16 << 10;
 
-/// An estimate of what some samples stand for.
 #[derive(Clone, Copy, Default)]
-struct Amount {
-    blocks: u128,
-    bytes: u64,
-}
-
-impl Amount {
-    fn plus(self, other: Self) -> Self {
-        Self { blocks: self.blocks + other.blocks, bytes: self.bytes.wrapping_add(other.bytes) }
-    }
-
-    fn minus(self, other: Self) -> Self {
-        Self { blocks: self.blocks - other.blocks, bytes: self.bytes.wrapping_sub(other.bytes) }
-    }
-
-    fn whole_blocks(self) -> u64 {
-        ((self.blocks + ONE_BLOCK / 2) / ONE_BLOCK) as u64
-    }
-}
-
-/// One distinct stack: `depth` of the shared `callers`, from `first`.
-#[derive(Clone, Copy)]
-struct Site {
-    first: usize,
-    depth: usize,
-    live: Amount,
-    total: Amount,
+struct Sample {
+    site: usize,
+    round: u64,
+    amount: Amount,
 }
 
 pub struct Samples {
-    callers: MappedVec<usize>,
-    sites: MappedVec<Site>,
+    pub sites: Sites,
     /// From a stack's hash to its index in `sites`.
     by_stack: Table<usize>,
-    /// From a live block's address to its site, and what it added there.
-    by_address: Table<(usize, Amount)>,
+    by_address: Table<Sample>,
+    /// The number of callers past which idle sites are next dropped. `None` keeps them for their totals.
+    tidy_at: Option<usize>,
 }
 
 impl Samples {
-    pub const fn new() -> Self {
-        Self {
-            callers: MappedVec::new(),
-            sites: MappedVec::new(),
-            by_stack: Table::new(),
-            by_address: Table::new(),
-        }
+    pub fn new(keeps_totals: bool) -> Self {
+        let tidy_at = (!keeps_totals).then_some(LEAST_CALLERS);
+        Self { sites: Sites::default(), by_stack: Table::new(), by_address: Table::new(), tidy_at }
+    }
+
+    pub fn live(&self) -> usize {
+        self.by_address.len()
     }
 
     /// Records a block of `size` bytes that stands for `weight` bytes allocated by `stack`.
@@ -64,97 +41,122 @@ impl Samples {
         size: usize,
         weight: usize,
         stack: &[usize],
+        round: u64,
     ) -> Result<(), Errno> {
         self.freed(address);
-        let blocks = (weight as f64 / size.max(1) as f64 * ONE_BLOCK as f64) as u64;
-        let amount = Amount { blocks: blocks.into(), bytes: weight as u64 };
-        let index = self.site_of(stack)?;
-        self.by_address.insert(address, (index, amount))?;
-        let site = &mut self.sites[index];
-        (site.live, site.total) = (site.live.plus(amount), site.total.plus(amount));
-        Ok(())
+        if self.tidy_at.is_some_and(|most| self.sites.callers.len() > most) {
+            self.drop_idle_sites()?;
+        }
+        self.add(
+            address,
+            Amount { bytes: weight as u64, blocks: weight as f64 / size.max(1) as f64 },
+            stack,
+            round,
+        )
     }
 
-    /// Does nothing if the block was not sampled.
-    pub fn freed(&mut self, address: usize) {
-        if let Some((index, amount)) = self.by_address.remove(address) {
-            self.sites[index].live = self.sites[index].live.minus(amount);
+    /// Returns whether the block was sampled.
+    pub fn freed(&mut self, address: usize) -> bool {
+        let Some(sample) = self.by_address.remove(address) else { return false };
+        let site = &mut self.sites.list[sample.site];
+        site.live = site.live.minus(sample.amount);
+        if sample.round == site.round {
+            site.recent = site.recent.minus(sample.amount);
         }
+        true
+    }
+
+    fn add(&mut self, address: usize, amount: Amount, stack: &[usize], round: u64) -> Result<(), Errno> {
+        let index = self.site_of(stack)?;
+        self.by_address.insert(address, Sample { site: index, round, amount })?;
+        let site = &mut self.sites.list[index];
+        (site.live, site.total) = (site.live.plus(amount), site.total.plus(amount));
+        if round > site.round {
+            (site.round, site.recent) = (round, amount);
+        } else if round == site.round {
+            site.recent = site.recent.plus(amount);
+        }
+        Ok(())
     }
 
     fn site_of(&mut self, stack: &[usize]) -> Result<usize, Errno> {
         // Odd, so never 0. Stacks with the same hash take the following keys.
         let mut key = stack.iter().fold(0, |hash: usize, &pc| mix(hash.rotate_left(23) ^ pc)) | 1;
         while let Some(index) = self.by_stack.get(key) {
-            if self.stack_of(&self.sites[index]) == stack {
+            if self.sites.stack_of(&self.sites.list[index]) == stack {
                 return Ok(index);
             }
             key = key.wrapping_add(2);
         }
-        let (first, index) = (self.callers.len(), self.sites.len());
-        self.callers.extend(stack)?;
-        self.sites.push(Site {
-            first,
-            depth: stack.len(),
-            live: Amount::default(),
-            total: Amount::default(),
-        })?;
+        let index = self.sites.push(Site::default(), stack)?;
         self.by_stack.insert(key, index).map(|()| index)
     }
 
-    fn stack_of(&self, site: &Site) -> &[usize] {
-        &self.callers[site.first..][..site.depth]
-    }
-
-    /// Appends gperftools' heap profile text. The amounts are scaled already, so it names no sampling rate.
-    pub fn write(&self, text: &mut Bytes) -> Result<(), Errno> {
-        fn amounts(text: &mut Bytes, live: Amount, total: Amount) -> Result<(), Errno> {
-            write!(
-                text,
-                "{}: {} [{}: {}] @",
-                live.whole_blocks(),
-                live.bytes,
-                total.whole_blocks(),
-                total.bytes
-            )
+    /// An interpreter has a new stack for nearly every sample, and would otherwise grow for as long as it is watched.
+    #[cold]
+    fn drop_idle_sites(&mut self) -> Result<(), Errno> {
+        let mut kept = Self::new(false);
+        for (address, Sample { site, round, amount }) in self.by_address.iter() {
+            kept.add(address, amount, self.sites.stack_of(&self.sites.list[site]), round)?;
         }
-        let sum = |of: fn(&Site) -> Amount| self.sites.iter().map(of).fold(Amount::default(), Amount::plus);
-        text.extend(b"heap profile: ")?;
-        amounts(text, sum(|site| site.live), sum(|site| site.total))?;
-        text.extend(b" heapprofile\n")?;
-        for site in self.sites.iter() {
-            amounts(text, site.live, site.total)?;
-            // pprof takes all but the first for return addresses, and steps back into the call itself.
-            for (depth, pc) in self.stack_of(site).iter().enumerate() {
-                write!(text, " {:#x}", pc + usize::from(depth > 0))?;
-            }
-            // A line without any address would be a syntax error.
-            text.extend(if site.depth == 0 { b" 0x1\n" } else { b"\n" })?;
-        }
+        kept.tidy_at = Some(LEAST_CALLERS.max(2 * kept.sites.callers.len()));
+        *self = kept;
         Ok(())
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::collections::{BTreeMap, HashMap};
+
     use super::*;
+    use crate::os::mapped::Bytes;
 
     #[test]
     fn samples_are_summed_by_stack_and_frees_leave_the_total() {
-        let mut samples = Samples::new();
-        samples.allocated(0x1000, 100, 150, &[0xa0, 0xb0]).unwrap();
-        samples.allocated(0x2000, 100, 150, &[0xa0, 0xb0]).unwrap();
-        samples.allocated(0x3000, 10, 1000, &[0xa0]).unwrap();
-        samples.freed(0x3000);
-        samples.freed(0x3000);
-        samples.freed(0x4000);
+        let mut samples = Samples::new(true);
+        samples.allocated(0x1000, 100, 150, &[0xa0, 0xb0], 0).unwrap();
+        samples.allocated(0x2000, 100, 150, &[0xa0, 0xb0], 0).unwrap();
+        samples.allocated(0x3000, 10, 1000, &[0xa0], 0).unwrap();
+        assert_eq!([0x3000, 0x3000, 0x4000].map(|address| samples.freed(address)), [true, false, false]);
         let mut text = Bytes::new();
-        samples.write(&mut text).unwrap();
+        samples.sites.write_for_pprof(&mut text, b"maps").unwrap();
         assert_eq!(
             str::from_utf8(&text).unwrap(),
             "heap profile: 3: 300 [103: 1300] @ heapprofile\n\
              3: 300 [3: 300] @ 0xa0 0xb1\n\
-             0: 0 [100: 1000] @ 0xa0\n"
+             0: 0 [100: 1000] @ 0xa0\n\
+             \nMAPPED_LIBRARIES:\nmaps"
         );
+    }
+
+    #[test]
+    fn what_is_held_matches_a_model_in_bounded_room() {
+        let mut random = fastrand::Rng::with_seed(5);
+        let (mut samples, mut model) = (Samples::new(false), HashMap::new());
+        for round in 0..20 {
+            for _ in 0..random.usize(..3000) {
+                let (address, pc, weight) =
+                    (random.usize(1..300), random.usize(..2000), random.usize(100..200));
+                if random.bool() {
+                    samples.allocated(address, 10, weight, &[pc; 50], round).unwrap();
+                    model.insert(address, (pc, weight as u64, round));
+                } else {
+                    assert_eq!(samples.freed(address), model.remove(&address).is_some());
+                }
+            }
+            for only in [None, Some(round)] {
+                let mut expected = BTreeMap::new();
+                for &(pc, weight, _) in model.values().filter(|sample| only.is_none_or(|it| it == sample.2)) {
+                    *expected.entry(pc).or_insert(0) += weight;
+                }
+                let held = samples.sites.holding(only).unwrap();
+                assert_eq!(
+                    held.iter().map(|(site, stack)| (stack[0], site.live.bytes)).collect::<BTreeMap<_, _>>(),
+                    expected
+                );
+            }
+            assert!(samples.sites.callers.len() < 2 * LEAST_CALLERS);
+        }
     }
 }

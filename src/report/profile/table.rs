@@ -16,6 +16,14 @@ impl<V: Copy + Default> Table<V> {
         Self { slots: MappedVec::new(), taken: 0 }
     }
 
+    pub fn len(&self) -> usize {
+        self.taken
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (usize, V)> {
+        self.slots.iter().copied().filter(|entry| entry.0 != 0)
+    }
+
     pub fn get(&self, key: usize) -> Option<V> {
         self.find(key).map(|slot| self.slots[slot].1)
     }

@@ -1,0 +1,100 @@
+//! `polymalloc run --every`: stays beside the program, and keeps a report of each of its processes current.
+
+mod parent;
+mod recording;
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitCode};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::time::{Duration, Instant};
+use std::{fs, io, thread};
+
+use polymalloc_layers::report::destination;
+
+use crate::process::{self, Refusal, Status};
+use crate::report::file;
+use parent::Parent;
+use recording::Recording;
+
+/// The first report comes this soon, so that a program which dies young leaves one too.
+const FIRST_WAIT: Duration = Duration::from_millis(50);
+
+/// Fails only if the program cannot be started. `pattern` is the one that the library was given.
+pub fn supervise(command: &mut Command, pattern: &Path, period: Duration) -> io::Result<ExitCode> {
+    let before: Vec<_> = relatives(pattern).collect();
+    let mut parent = Parent::of(command)?;
+    let mut family = Family { pattern, first: parent.child(), members: Vec::new(), complaints: Vec::new() };
+    family.admit(Status::of(family.first));
+    let (running, ended) = mpsc::channel::<()>();
+    let status = thread::scope(|scope| {
+        scope.spawn(move || family.follow(period, &ended));
+        let _running = running;
+        parent.wait()
+    })?;
+    let written: Vec<_> =
+        relatives(pattern).filter(|other| !before.contains(other)).map(|(path, _)| path).collect();
+    if !written.is_empty() {
+        eprintln!("polymalloc: the program's other processes have reports in {}", file::listed(&written));
+    }
+    Ok(parent::end_like(status))
+}
+
+fn relatives(path: &Path) -> impl Iterator<Item = (PathBuf, std::time::SystemTime)> {
+    let dated =
+        |other: PathBuf| fs::metadata(&other).and_then(|it| it.modified()).ok().map(|time| (other, time));
+    file::relatives(path).into_iter().filter_map(dated)
+}
+
+/// The program and its descendants.
+struct Family<'a> {
+    pattern: &'a Path,
+    first: u32,
+    members: Vec<Recording>,
+    /// Each is made once.
+    complaints: Vec<String>,
+}
+
+impl Family<'_> {
+    fn follow(&mut self, period: Duration, ended: &Receiver<()>) {
+        let mut wait = FIRST_WAIT.min(period);
+        while ended.recv_timeout(wait) == Err(RecvTimeoutError::Timeout) {
+            let started = Instant::now();
+            self.update();
+            self.members.retain(|member| member.pid() == self.first || !member.has_ended);
+            // However short the period, looking takes at most half of the time.
+            wait = period.saturating_sub(started.elapsed()).max(started.elapsed());
+        }
+        self.update();
+        for member in self.members.iter().filter(|member| member.pid() == self.first && !member.is_written) {
+            eprintln!("polymalloc: the program ended before {} could be written", member.path.display());
+        }
+    }
+
+    fn admit(&mut self, newcomers: impl IntoIterator<Item = Status>) {
+        for status in newcomers {
+            let claimed = destination::claim(self.pattern.as_os_str().as_bytes(), self.first as usize, None);
+            if let Ok(path) = claimed.and_then(|claimed| destination::expand(&claimed, status.pid as usize)) {
+                self.members.push(Recording::new(status, OsStr::from_bytes(&path).into()));
+            }
+        }
+    }
+
+    fn update(&mut self) {
+        let known: Vec<_> = self.members.iter().map(Recording::pid).collect();
+        self.admit(process::descendants(&known));
+        for error in self.members.iter_mut().filter_map(|member| member.update().err()) {
+            // Processes come and go, and not all of them have the library.
+            let is_ordinary = matches!(
+                error.downcast_ref(),
+                Some(Refusal::Ended | Refusal::OtherAllocator | Refusal::Unreadable)
+            );
+            let cause = error.root_cause().to_string();
+            if !is_ordinary && !self.complaints.contains(&cause) {
+                eprintln!("polymalloc: warning: {error:#}");
+                self.complaints.push(cause);
+            }
+        }
+    }
+}

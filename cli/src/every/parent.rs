@@ -1,0 +1,92 @@
+//! Stands between a program and whoever started it, and shows as little as a parent can.
+
+use std::ffi::c_int;
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Child, Command, ExitCode, ExitStatus};
+use std::{io, mem, ptr};
+
+/// These are left to act on this process: with the first three a shell stops the whole job.
+const OWN_SIGNALS: [c_int; 7] =
+    [libc::SIGTSTP, libc::SIGTTIN, libc::SIGTTOU, libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE];
+
+pub struct Parent {
+    child: Child,
+    held: libc::sigset_t,
+}
+
+impl Parent {
+    /// Call this before any other thread starts, so that each inherits the held signals.
+    pub fn of(command: &mut Command) -> io::Result<Self> {
+        // SAFETY: a signal set is plain bits, and the calls in the child are async-signal-safe. A disposition
+        // that survived `exec` is no handler.
+        let held = unsafe {
+            let (mut held, mut inherited) = (mem::zeroed(), mem::zeroed());
+            libc::sigfillset(&mut held);
+            for signal in OWN_SIGNALS {
+                libc::sigdelset(&mut held, signal);
+            }
+            libc::sigprocmask(libc::SIG_BLOCK, &held, &mut inherited);
+            // While this is ignored, the kernel throws a child's status away.
+            let on_child = libc::signal(libc::SIGCHLD, libc::SIG_DFL);
+            command.pre_exec(move || {
+                libc::signal(libc::SIGCHLD, on_child);
+                libc::sigprocmask(libc::SIG_SETMASK, &inherited, ptr::null_mut());
+                Ok(())
+            });
+            held
+        };
+        let child = command.spawn()?;
+        // The other end of a pipe must see it close when the program closes it.
+        if let Ok(null) = File::options().read(true).write(true).open("/dev/null") {
+            for stream in [0, 1] {
+                // SAFETY: this process has no more use for either.
+                unsafe { libc::dup2(null.as_raw_fd(), stream) };
+            }
+        }
+        Ok(Self { child, held })
+    }
+
+    pub fn child(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Passes signals on until the program ends.
+    pub fn wait(&mut self) -> io::Result<ExitStatus> {
+        loop {
+            if let Some(status) = self.child.try_wait()? {
+                return Ok(status);
+            }
+            // SAFETY: the kernel fills `about` in, and the child's id is ours until we have waited for it.
+            unsafe {
+                let mut about: libc::siginfo_t = mem::zeroed();
+                let signal = libc::sigwaitinfo(&self.held, &mut about);
+                // A terminal signals the whole job, so the program has had its own; but it tells only a
+                // session's leader that it has hung up.
+                let is_sent =
+                    about.si_code <= 0 && ![libc::getpid(), self.child() as i32].contains(&about.si_pid());
+                let is_hangup = signal == libc::SIGHUP && libc::getsid(0) == libc::getpid();
+                if signal > 0 && (is_sent || is_hangup) {
+                    libc::kill(self.child() as i32, signal);
+                }
+            }
+        }
+    }
+}
+
+/// Ends this process as the program ended, by the same signal if need be.
+pub fn end_like(status: ExitStatus) -> ExitCode {
+    let Some(signal) = status.signal() else { return ExitCode::from(status.code().unwrap_or(1) as u8) };
+    // SAFETY: these calls read only what is passed. Our core file must not replace the program's.
+    unsafe {
+        libc::prctl(libc::PR_SET_DUMPABLE, 0);
+        libc::signal(signal, libc::SIG_DFL);
+        let mut only = mem::zeroed();
+        libc::sigaddset(&mut only, signal);
+        libc::sigprocmask(libc::SIG_UNBLOCK, &only, ptr::null_mut());
+        libc::raise(signal);
+    }
+    // A container's first process cannot signal itself.
+    ExitCode::from(128 + signal as u8)
+}

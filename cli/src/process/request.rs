@@ -1,0 +1,60 @@
+//! Asks a process for samples. These three words are all that the command ever writes into one.
+
+use std::io;
+
+use anyhow::{Context, Result, bail};
+use polymalloc_layers::report::profile::{Mailbox, Sites};
+
+use super::reader::Process;
+use crate::report::file;
+
+pub struct Request<'a> {
+    process: &'a Process,
+    round: u64,
+}
+
+impl<'a> Request<'a> {
+    pub fn begin(process: &'a Process) -> Result<Self> {
+        let mut request = Self { process, round: 0 };
+        request.round = request.word(Mailbox::ROUND)?.wrapping_add(1);
+        request.set(Mailbox::ERROR, 0)?;
+        request.set(Mailbox::ROUND, request.round)?;
+        request.renew().map(|()| request)
+    }
+
+    /// Sampling ends unless this is called well within every [`polymalloc_layers::report::profile::LEASE_MS`].
+    pub fn renew(&self) -> Result<()> {
+        self.set(Mailbox::BEAT, file::now_ms().max(1))
+    }
+
+    pub fn end(&self) {
+        // If this fails the process has gone; and the beat of a later command is not ours to stop.
+        if self.word(Mailbox::ROUND).is_ok_and(|round| round == self.round) {
+            let _ = self.set(Mailbox::BEAT, 0);
+        }
+    }
+
+    /// What the process has allocated since the beginning, and still holds.
+    pub fn sites(&self) -> Result<Sites> {
+        let sites = self.process.sites(Some(self.round))?;
+        match self.word(Mailbox::ERROR)? as i32 {
+            _ if self.word(Mailbox::ROUND)? != self.round => {
+                bail!("another `polymalloc profile` has taken the process over")
+            }
+            0 => Ok(sites.unwrap_or_default()),
+            libc::ENOEXEC => bail!("the process cannot read its own stacks: link it with -Wl,--eh-frame-hdr"),
+            error => Err(io::Error::from_raw_os_error(error)).context("the process cannot take samples"),
+        }
+    }
+
+    fn word(&self, field: usize) -> Result<u64> {
+        self.process.remote.word(self.process.library.mailbox + field).ok_or_else(|| self.process.refusal())
+    }
+
+    fn set(&self, field: usize, word: u64) -> Result<()> {
+        self.process
+            .remote
+            .set_word(self.process.library.mailbox + field, word)
+            .map_err(|_| self.process.refusal())
+    }
+}

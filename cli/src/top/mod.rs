@@ -1,0 +1,58 @@
+//! `polymalloc top`: a live table of a running process.
+
+mod screen;
+mod view;
+
+use std::io::{self, IsTerminal};
+use std::process::ExitCode;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use crate::process::Process;
+use crate::text;
+use screen::Screen;
+use view::History;
+
+const REFRESH: Duration = Duration::from_secs(1);
+/// Growth takes several readings to see, so even one table is made from a short look.
+const GLANCE: Duration = Duration::from_millis(500);
+const GLANCE_STEP: Duration = Duration::from_millis(25);
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The process, which must be running on polymalloc
+    pid: u32,
+
+    /// Print the table once, as when the output is not a terminal
+    #[arg(long)]
+    once: bool,
+}
+
+pub fn main(args: Args) -> Result<ExitCode> {
+    let (process, started) = (Process::named(args.pid, false)?, Instant::now());
+    let mut history = History::new(process.glance()?);
+    let mut screen = if args.once || !io::stdout().is_terminal() { None } else { Some(Screen::open()?) };
+    // A process that ends once it has been seen is news, and no wrong call.
+    let ended = loop {
+        let goes_on = match &mut screen {
+            Some(screen) => screen.show(&history, REFRESH)?,
+            None => {
+                thread::sleep(GLANCE_STEP);
+                started.elapsed() < GLANCE || history.timeline.points().len() < 3
+            }
+        };
+        if !goes_on {
+            break None;
+        }
+        match process.glance() {
+            Ok(report) => history.push(report),
+            Err(error) => break Some(error),
+        }
+    };
+    drop(screen);
+    text::print(&history.view().lines())?;
+    ended.inspect(|error| eprintln!("polymalloc: {error:#}"));
+    Ok(ExitCode::SUCCESS)
+}

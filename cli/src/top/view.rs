@@ -1,0 +1,92 @@
+//! What `top` says, whether on a screen or into a pipe.
+
+use crate::report::verdict::{self, Verdict};
+use crate::report::{Point, Report, Snapshot, Timeline, growth};
+use crate::text::{self, amount, change, columns, count, printable};
+
+const MOST_SIZES: usize = 10;
+
+pub struct History {
+    first: Snapshot,
+    latest: Report,
+    pub timeline: Timeline,
+}
+
+/// The first line of each table is its heading.
+pub struct View {
+    pub title: String,
+    pub totals: Vec<String>,
+    pub holding: Vec<String>,
+    pub growing: Vec<String>,
+    pub verdict: Verdict,
+}
+
+impl History {
+    pub fn new(report: Report) -> Self {
+        let mut timeline = Timeline::default();
+        timeline.push(report.last.point());
+        Self { first: report.last.clone(), latest: report, timeline }
+    }
+
+    pub fn push(&mut self, report: Report) {
+        self.timeline.push(report.last.point());
+        self.latest = report;
+    }
+
+    pub fn view(&self) -> View {
+        let Report { pid, strategy, last, .. } = &self.latest;
+        let next = format!("To see which code allocates, run: polymalloc profile {pid} --for 30s");
+        View {
+            title: format!("The {} heap of {}", printable(strategy), self.latest.title()),
+            totals: self.totals(),
+            holding: self.holding(),
+            growing: self.growing(),
+            verdict: verdict::of(last, self.timeline.points(), &next),
+        }
+    }
+
+    fn totals(&self) -> Vec<String> {
+        let (then, now) = (self.first.point(), self.latest.last.point());
+        let since = format!("in {}", text::time(now.elapsed_ms.saturating_sub(then.elapsed_ms)));
+        let rows = Point::FIGURES.map(|(label, figure)| {
+            vec![
+                label.into(),
+                amount(figure(&now)),
+                change(i128::from(figure(&now)) - i128::from(figure(&then)), amount),
+            ]
+        });
+        columns(&[&[vec![String::new(), "now".into(), since]], &rows[..]].concat())
+    }
+
+    fn holding(&self) -> Vec<String> {
+        let mut sizes = self.latest.last.sizes.clone();
+        sizes.sort_by_key(|size| std::cmp::Reverse(size.in_use + size.cached + size.free));
+        let mut rows = vec![["holds most", "blocks", "in use", "cached", "free"].map(String::from).into()];
+        for size in sizes.iter().take(MOST_SIZES) {
+            rows.push(vec![
+                size.label(),
+                count(size.blocks),
+                amount(size.in_use),
+                amount(size.cached),
+                amount(size.free),
+            ]);
+        }
+        columns(&rows)
+    }
+
+    fn growing(&self) -> Vec<String> {
+        let grown = growth::by_size(&self.first.sizes, &self.latest.last.sizes);
+        let mut rows = vec![["grows most", "blocks", "in use"].map(String::from).into()];
+        for row in grown.iter().filter(|row| row.bytes > 0).take(MOST_SIZES) {
+            rows.push(vec![row.size.label(), change(row.blocks, count), change(row.bytes, amount)]);
+        }
+        if rows.len() == 1 { vec!["no size has grown".into()] } else { columns(&rows) }
+    }
+}
+
+impl View {
+    pub fn lines(self) -> Vec<String> {
+        let verdict = vec![self.verdict.finding, self.verdict.advice];
+        [vec![self.title], self.totals, self.holding, self.growing, verdict].join(&String::new())
+    }
+}

@@ -1,0 +1,95 @@
+//! The words through which a command asks for samples, and finds them.
+//!
+//! The command reads and writes them as a debugger would, so the process needs no thread or socket for it.
+
+use std::mem::offset_of;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, Release};
+
+use super::sites::{DEEPEST, Site, Sites};
+use crate::heap::Memory;
+use crate::os::mapped::MappedVec;
+use crate::os::syscall::Errno;
+
+/// Sampling ends when the beat has not changed for this long, as after the command was killed.
+pub const LEASE_MS: u64 = 2000;
+/// Far above any real tables, and little enough to copy.
+const MOST_WORDS: u64 = 32 << 20;
+const SITE_WORDS: usize = size_of::<Site>() / 8;
+
+#[repr(C)]
+pub struct Mailbox {
+    /// A command keeps changing this while it wants samples, and then clears it. It is no time of day,
+    /// because the two processes may have different clocks.
+    pub beat: AtomicU64,
+    /// A command raises this before it begins, to tell its samples from earlier ones.
+    pub round: AtomicU64,
+    /// The `errno` that keeps the process from sampling, or zero.
+    pub error: AtomicU64,
+    /// The address and the number of words of the sites, and of their callers.
+    tables: [AtomicU64; 4],
+}
+
+impl Mailbox {
+    pub const BEAT: usize = offset_of!(Self, beat);
+    pub const ROUND: usize = offset_of!(Self, round);
+    pub const ERROR: usize = offset_of!(Self, error);
+
+    #[expect(clippy::new_without_default, reason = "it is made in a static")]
+    pub const fn new() -> Self {
+        let [beat, round, error] = [const { AtomicU64::new(0) }; 3];
+        Self { beat, round, error, tables: [const { AtomicU64::new(0) }; 4] }
+    }
+
+    /// Says where the sites are now.
+    pub fn publish(&self, Sites { list, callers }: &Sites) {
+        let words = [list.as_ptr().addr(), list.len() * SITE_WORDS, callers.as_ptr().addr(), callers.len()];
+        for (slot, word) in
+            self.tables.iter().zip(words).filter(|&(slot, word)| slot.load(Relaxed) != word as u64)
+        {
+            slot.store(word as u64, Release);
+        }
+    }
+
+    /// Copies the sites of the mailbox at `address`: `None` if it has never sampled. Fails with `EAGAIN`
+    /// if the tables moved meanwhile, or make no sense. `memory` must not cache.
+    pub fn read_sites(memory: &impl Memory, address: usize) -> Result<Option<Sites>, Errno> {
+        const TORN: Errno = Errno(libc::EAGAIN);
+        let tables = || {
+            let mut words = [0; 4];
+            memory
+                .read(address.wrapping_add(offset_of!(Self, tables)), &mut words)
+                .then_some(words)
+                .ok_or(TORN)
+        };
+        let copy = |address: u64, len: u64| {
+            let mut words = MappedVec::filled((len <= MOST_WORDS).then_some(len as usize).ok_or(TORN)?, 0)?;
+            (len == 0 || memory.read(address as usize, &mut words)).then_some(words).ok_or(TORN)
+        };
+        let before = tables()?;
+        if before[0] == 0 {
+            return Ok(None);
+        }
+        let list = copy(before[0], before[1])?;
+        // A site's callers are written before it is, so these are enough for that list.
+        let between = tables()?;
+        let callers = copy(between[2], between[3])?;
+        let after = tables()?;
+        if [0, 2].iter().any(|&table| before[table] != after[table] || before[table + 1] > after[table + 1]) {
+            return Err(TORN);
+        }
+        let mut sites = Sites::default();
+        callers.iter().try_for_each(|&pc| sites.callers.push(pc as usize))?;
+        let mut end = 0;
+        for &words in list.as_chunks::<SITE_WORDS>().0 {
+            // SAFETY: a site is plain words.
+            let site: Site = unsafe { std::mem::transmute(words) };
+            if site.first != end || site.depth > DEEPEST.min(callers.len() - end) {
+                return Err(TORN);
+            }
+            end += site.depth;
+            sites.list.push(site)?;
+        }
+        Ok(Some(sites))
+    }
+}
