@@ -15,7 +15,7 @@ headers:
 	POLYMALLOC_WRITE_HEADERS=1 $(CARGO) test --locked --test headers
 
 # A program with its own xmalloc must be able to link the archive, and stable Rust has no weak symbols.
-COURSE_NAMES := my_setup my_malloc my_free xmalloc* xfree xheap_snapshot BuddyAllocator_* first_fit_* mymalloc myfree __gmon_start__
+COURSE_NAMES := my_setup my_malloc my_free xmalloc* xfree xheap_snapshot BuddyAllocator_* first_fit_* mymalloc myfree __gmon_start__ madvise dlopen
 weak-course-names: $(STATIC_LIB)
 	$(OBJCOPY) --preserve-dates --wildcard $(COURSE_NAMES:%=--weaken-symbol='%') $<
 

@@ -34,3 +34,19 @@ CONTRACT_PROGRAMS += hosts/copies.embedded
 contract-programs: $(HOSTS)/copies.embedded
 $(HOSTS)/copies.embedded: $(HOSTS)/copies.o $(HARNESS) $(STATIC_LIB)
 	$(CC) $(LDFLAGS) -pthread -Wl,--gc-sections,--strip-debug -o $@ $^ -ldl
+
+$(HOSTS)/resolver.so: HOW = -DNAME=kept_by_library -Wl,-z,now,-soname,'$(abspath $@)'
+$(HOSTS)/resolver.so: $(HOST_PARTS)/resolver.c
+	$(HOST_LIBRARY)
+$(HOSTS)/resolvers: $(HOSTS)/resolver.so
+
+# The plugin uses the crate as a dependent would: without the C names, and without our link arguments.
+PLUGIN_BUILD := $(OUT)/plugin
+PLUGIN_CRATES := $(PLUGIN_BUILD)/$(PORT)/release
+contract-programs: $(HOSTS)/plugin.so
+$(PLUGIN_CRATES)/libpolymalloc.rlib: FORCE
+	MAKEFLAGS= $(CARGO) rustc --quiet --locked --release --lib --crate-type rlib --no-default-features --target-dir $(PLUGIN_BUILD)
+$(HOSTS)/plugin.so: $(HOST_PARTS)/plugin.rs $(PLUGIN_CRATES)/libpolymalloc.rlib
+	mkdir -p $(@D) && MAKEFLAGS= $(or $(RUSTC),rustc) --edition 2024 --crate-type cdylib -D warnings -C opt-level=1 -C panic=abort \
+		-C lto -C strip=debuginfo $(if $(PORT),--target $(PORT) -C linker=$(CC) -C target-feature=-crt-static) \
+		-L $(PLUGIN_CRATES)/deps --extern polymalloc=$(PLUGIN_CRATES)/libpolymalloc.rlib -o $@ $<

@@ -52,6 +52,18 @@ static void open_use_and_close(int scope) {
     use_both_heaps(2);
 }
 
+TEST_WITH(the_rarer_names_take_either_heaps_blocks, "LD_PRELOAD=") {
+    void *library = open_library(RTLD_LOCAL);
+    void *(*resize)(void *, size_t, size_t) = dlsym(library, "reallocarray");
+    void (*release)(void *, size_t) = dlsym(library, "free_sized");
+    FOR_EACH_SIZE(size) {
+        its_free(must(resize(its_malloc(size), 2, size)));
+        free(must(resize(malloc(size), 2, size)));
+        release(its_malloc(size), size);
+        release(malloc(size), size);
+    }
+}
+
 TEST_WITH(locally, "LD_PRELOAD=") { open_use_and_close(RTLD_LOCAL); }
 TEST_WITH(globally, "LD_PRELOAD=") { open_use_and_close(RTLD_GLOBAL); }
 

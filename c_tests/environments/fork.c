@@ -36,7 +36,8 @@ static void fork_beside(void (*work)(size_t), size_t forks) {
         pid_t child = fork();
         if (child == 0) {
             use_heap((void *)round);
-            if (round % 8 == 0) join_thread(start_thread(use_heap, NULL));
+            /* QEMU 7 crashes at a new thread in the child of a threaded parent. */
+            if (round % 8 == 0 && !getenv("TEST_EMULATOR")) join_thread(start_thread(use_heap, NULL));
             if (round % 8 == 1) check_clean(in_child(keep_locks_busy, 1));
         }
         check_stamp(inherited, 5000, 5000, round);

@@ -17,6 +17,7 @@ TEST(the_rarer_c_names_end_in_it) {
     auto resize = symbol<void *(void *, size_t, size_t)>("reallocarray");
     char *text = must(resize(strdup("grown"), 10, 10));
     CHECK(strcmp(text, "grown") == 0 && live == before + 1);
+    CHECK(malloc_usable_size(text) <= 100);
     CHECK_NO_MEMORY(resize(text, SIZE_MAX / 2, 3));
     symbol<void(void *, size_t)>("free_sized")(text, 100);
     symbol<void(void *, size_t, size_t)>("free_aligned_sized")(aligned_alloc(64, 64), 64, 64);

@@ -1,5 +1,6 @@
 //! `malloc` and its relatives, with glibc's behaviour wherever the standards leave a choice.
 
+use super::standing::{CAME_LATE, MALLOC_IS_OURS};
 use crate::os::arch::address_of;
 use crate::os::memory::page_size;
 use crate::os::process::set_errno;
@@ -7,6 +8,7 @@ use crate::process;
 use std::ffi::{c_int, c_void};
 use std::mem::transmute;
 use std::ptr::null_mut;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// Exports one body under several names. Each name gets the code itself, or shares it through the
 /// compiler's merging of identical functions; none calls another through the PLT.
@@ -52,12 +54,22 @@ unsafe fn reallocate(pointer: *mut c_void, size: usize) -> *mut c_void {
     }
 }
 
+/// Whether the caller means this heap, though it is not the process's.
+#[inline(always)]
+fn is_asked_by_name(pointer: *mut c_void) -> bool {
+    CAME_LATE.load(Relaxed) && (pointer.is_null() || process::owns(pointer.addr()))
+}
+
 /// The `free` that is in charge. A program that brings its own expects the rarer names to end there.
 ///
 /// # Safety
 /// As for `free`.
 #[inline(always)]
 unsafe fn process_free(pointer: *mut c_void) {
+    if is_asked_by_name(pointer) {
+        // SAFETY: the caller gives the block up.
+        return unsafe { process::free(pointer.cast()) };
+    }
     // SAFETY: that is the function's type.
     unsafe { transmute::<*mut c_void, unsafe extern "C" fn(*mut c_void)>(address_of!("free"))(pointer) }
 }
@@ -68,6 +80,10 @@ unsafe fn process_free(pointer: *mut c_void) {
 /// As for `realloc`.
 #[inline(always)]
 unsafe fn process_realloc(pointer: *mut c_void, size: usize) -> *mut c_void {
+    if is_asked_by_name(pointer) {
+        // SAFETY: the caller gives the old block up.
+        return unsafe { reallocate(pointer, size) };
+    }
     type Realloc = unsafe extern "C" fn(*mut c_void, usize) -> *mut c_void;
     // SAFETY: that is the function's type.
     unsafe { transmute::<*mut c_void, Realloc>(address_of!("realloc"))(pointer, size) }
@@ -153,8 +169,11 @@ export! {
         process::allocate_aligned(size.max(1).checked_next_multiple_of(page_size()).unwrap_or(usize::MAX), page_size()).cast()
     }
 
-    /// All of these bytes may be written, and survive `realloc`.
+    /// All of these bytes may be written, and survive `realloc`. Another allocator's block has none to speak of.
     fn malloc_usable_size (pointer: *mut c_void) -> usize {
+        if !MALLOC_IS_OURS.load(Relaxed) && !process::owns(pointer.addr()) {
+            return 0;
+        }
         // SAFETY: the block is the caller's.
         unsafe { process::usable_size(pointer.cast()) }
     }

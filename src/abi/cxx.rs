@@ -7,16 +7,14 @@
 //!
 //! An exception must not cross a Rust frame, so the forms that throw are assembly.
 
+use super::standing::MALLOC_IS_OURS;
 use crate::host::cxx_runtime::{self, Runtime, Throwing};
 use crate::os::arch::{self, address_of, private_label};
 use crate::process;
 use std::ffi::c_void;
 use std::mem::transmute;
 use std::ptr::{NonNull, null_mut};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
-/// Set at start-up if the process's `malloc` and `aligned_alloc` are ours, so that `new` need not call them.
-pub static MALLOC_IS_OURS: AtomicBool = AtomicBool::new(false);
+use std::sync::atomic::Ordering::Relaxed;
 
 /// Stands for the alignment in the forms that take none.
 const UNALIGNED: usize = 0;

@@ -1,10 +1,7 @@
 //! Hears of objects as they are loaded, to mend what the loader bound wrongly because of our exports.
 
-use std::sync::atomic::Ordering::Relaxed;
-
-use super::{courses, cxx, fork_gate};
+use super::{advice, courses, fork_gate, standing};
 use crate::host::loader::Loader;
-use crate::host::object::Name;
 
 #[used]
 #[unsafe(link_section = ".init_array")]
@@ -12,14 +9,10 @@ static CONSTRUCTOR: extern "C" fn() = {
     extern "C" fn constructor() {
         fork_gate::install();
         visit(|loader| {
-            let wins = |name| {
-                let first = loader.find(0, &mut |object| object.definition(name).is_some());
-                loader.program.is_ours() || first.is_some_and(|object| object.is_ours())
-            };
-            let ours = wins(const { Name::new(b"malloc") }) && wins(const { Name::new(b"aligned_alloc") });
-            cxx::MALLOC_IS_OURS.store(ours, Relaxed);
+            standing::find(loader);
+            advice::find_next(loader);
             #[cfg(target_env = "gnu")]
-            glibc::LOADS.store(loader.loads, Relaxed);
+            glibc::LOADS.store(loader.loads, std::sync::atomic::Ordering::Relaxed);
         });
     }
     constructor
@@ -36,7 +29,7 @@ fn visit(more: impl Fn(&Loader)) {
 
 #[cfg(target_env = "gnu")]
 mod glibc {
-    use std::sync::atomic::AtomicU64;
+    use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
     use super::*;
     use crate::abi::deep_binding;
@@ -55,7 +48,7 @@ mod glibc {
 
     extern "C" fn starting(_: usize, _: usize, caller: usize) {
         visit(|loader| {
-            if cxx::MALLOC_IS_OURS.load(Relaxed)
+            if standing::MALLOC_IS_OURS.load(Relaxed)
                 && LOADS.load(Relaxed) != loader.loads
                 && let Some(caller) = loader.holder(caller).filter(|caller| !loader.came_at_start(caller))
             {

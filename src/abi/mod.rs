@@ -1,6 +1,8 @@
 //! What the library exports. Each function checks its arguments and makes one call down.
 
 #[cfg(all(feature = "c-abi", not(test)))]
+mod advice;
+#[cfg(all(feature = "c-abi", not(test)))]
 mod c;
 #[cfg(all(feature = "c-abi", not(test)))]
 mod courses;
@@ -17,5 +19,7 @@ mod loading;
 mod mallinfo;
 #[cfg(all(feature = "c-abi", not(test)))]
 mod polymalloc;
+#[cfg(all(feature = "c-abi", not(test)))]
+mod standing;
 
 pub use global::Polymalloc;

@@ -41,6 +41,8 @@ pub struct Policy {
     pub limit: Knob,
     /// Set when someone follows the count of bytes in use, which must then be exact.
     pub exact_count: Knob,
+    /// Set once a block may carry `MADV_DONTFORK` or `MADV_WIPEONFORK`.
+    pub fork_advice: Knob,
 }
 
 impl Policy {
@@ -55,6 +57,7 @@ impl Policy {
             arena_max: Knob::new(),
             limit: Knob::new(),
             exact_count: Knob::new(),
+            fork_advice: Knob::new(),
         }
     }
 

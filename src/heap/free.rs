@@ -33,6 +33,7 @@ impl Heap {
                     return;
                 }
                 Kind::Large => {
+                    self.forget_advice(found.start()..found.end());
                     let _visit = self.enter(local);
                     self.shards.free_large(self.run_of(&found))
                 }
@@ -46,6 +47,14 @@ impl Heap {
             Fault::Freed.stop(Call::Free, found.start(), Some(found.len));
         }
         local.hasten();
+    }
+
+    /// The next block at these addresses must not go missing in a child of `fork`.
+    #[inline]
+    pub(super) fn forget_advice(&self, addresses: std::ops::Range<usize>) {
+        if self.policy().fork_advice.get().is_some() {
+            crate::os::memory::inherit_again(addresses);
+        }
     }
 
     #[inline]

@@ -37,6 +37,7 @@ mod threads;
 mod allocate;
 mod free;
 mod identify;
+mod outside;
 mod resize;
 mod survey;
 mod verify;

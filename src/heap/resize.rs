@@ -50,6 +50,9 @@ impl Heap {
                 None
             }
             Kind::Large => {
+                if size < len {
+                    self.forget_advice(found.start() + size..found.end());
+                }
                 let _visit = self.enter(local);
                 // SAFETY: the caller says so.
                 unsafe { shards.resize_large(self.run_of(&found), size) }.map(|()| found.block)

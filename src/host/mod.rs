@@ -9,6 +9,7 @@ pub mod object;
 pub mod output;
 pub mod program;
 pub mod residency;
+pub mod unloading;
 pub mod unwind;
 
 pub use loader::{has_static_tls, is_main_namespace};

@@ -146,6 +146,16 @@ fn discarding_zeroes() -> bool {
     VERDICT.load(Relaxed) == ZEROES
 }
 
+/// Has children of `fork` inherit the whole pages inside `range`, whatever the program advised.
+#[cold]
+pub fn inherit_again(range: Range<usize>) {
+    let Range { start, end } = whole_pages(range);
+    for advice in [libc::MADV_DOFORK, libc::MADV_KEEPONFORK] {
+        // SAFETY: this advice changes no contents.
+        let _ = unsafe { syscall(libc::SYS_madvise, [start, end - start, advice as usize]) };
+    }
+}
+
 /// Breaks the huge page at `address` into small ones. If part of it were given back without this, the
 /// process would be charged for the whole until memory ran short.
 pub fn split_huge(address: usize) {

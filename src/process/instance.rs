@@ -32,10 +32,16 @@ thread_local! {
     static LOCAL: Local = const { Local::new() };
 }
 
+static SET_UP: Once = Once::new();
+
+#[inline]
+pub fn is_set_up() -> bool {
+    SET_UP.is_completed()
+}
+
 /// The heap, set up.
 #[inline]
 pub fn heap() -> &'static Heap {
-    static SET_UP: Once = Once::new();
     SET_UP.call_once(|| {
         let (settings, policy) = (config::get(), HEAP.policy());
         HEAP.configure(settings.strategy);
@@ -47,6 +53,19 @@ pub fn heap() -> &'static Heap {
         }
     });
     &HEAP
+}
+
+/// Whether a block that starts at `address` would be this heap's.
+#[cold]
+pub fn owns(address: usize) -> bool {
+    HEAP.map().entry(address).is_some() || HEAP.mapping_len(address) > 0
+}
+
+/// The program has asked the kernel to keep the memory at `address` from its children.
+pub fn note_fork_advice(address: usize) {
+    if HEAP.map().entry(address).is_some() {
+        HEAP.policy().fork_advice.set(1);
+    }
 }
 
 /// `mallopt`. A parameter for a mechanism that this heap does not have changes nothing.
@@ -89,6 +108,12 @@ pub unsafe fn open_fast_path() {
     let address = LOCAL.with(|local| std::ptr::from_ref(local).expose_provenance());
     FAST.offset.store(address.wrapping_sub(thread::id()), Relaxed);
     set_fast_paths();
+}
+
+/// Whether [`open_fast_path`] was called.
+#[inline]
+pub fn has_static_tls() -> bool {
+    FAST.offset.load(Relaxed) != 0
 }
 
 /// The fast paths stay closed while every block needs work, which is why that work costs them no branch.

@@ -1,16 +1,17 @@
 //! Start-up, `fork` and exit: what needs libc to be running.
 
-use super::instance::{heap, local, open_fast_path};
+use super::instance::{HEAP, has_static_tls, heap, local, open_fast_path};
 use super::threads::{attached, hook_exits, unhook_exits};
 use super::{purger, records};
-use crate::fault;
 use crate::os::process;
+use crate::{fault, host};
 
 #[used]
 #[unsafe(link_section = ".init_array.00100")]
 static CONSTRUCTOR: extern "C" fn() = {
     extern "C" fn constructor() {
-        if crate::host::has_static_tls() {
+        heap();
+        if host::has_static_tls() {
             // SAFETY: the loader has just said so.
             unsafe { open_fast_path() };
         }
@@ -31,6 +32,30 @@ static DESTRUCTOR: extern "C" fn() = {
         unhook_exits();
         #[cfg(feature = "lock-times")]
         crate::os::timed_lock::print();
+    }
+    destructor
+};
+
+/// A plugin that has this heap inside it gives the memory back as it is unloaded. The low number puts this after
+/// the plugin's other destructors.
+#[used]
+#[unsafe(link_section = ".fini_array.00100")]
+static LAST_DESTRUCTOR: extern "C" fn() = {
+    #[cold]
+    #[inline(never)]
+    fn release() {
+        if !purger::is_wanted() && host::unloading::is_under_way() {
+            // SAFETY: none of this code runs again. The static is all atomics and locks, so it may be changed.
+            unsafe {
+                HEAP.let_go(local());
+                (&raw const HEAP).cast_mut().drop_in_place();
+            }
+        }
+    }
+    extern "C" fn destructor() {
+        if !has_static_tls() {
+            release();
+        }
     }
     destructor
 };

@@ -2,6 +2,7 @@
 
 mod anchor;
 pub mod api;
+mod early;
 mod fast;
 mod instance;
 mod lifecycle;
@@ -18,6 +19,6 @@ pub use fast::{
     allocate, allocate_aligned, allocate_aligned_zeroed, allocate_zeroed, free, resize, resize_to_nothing,
     usable_size,
 };
-pub use instance::{heap, tune};
+pub use instance::{heap, note_fork_advice, owns, tune};
 pub use slow::trim;
 pub use watch::{write_profile, write_report};

@@ -4,8 +4,8 @@
 //! fast paths reach them by a jump and need no stack frame.
 
 use super::instance::{HEAP, heap, local, perturb};
-use super::observer;
 use super::threads::attached;
+use super::{early, observer};
 use crate::arena::{Block, Tag};
 use crate::fault::{self, Call};
 use crate::heap::{Found, Kind, Local, Request, SAMPLED, with_headroom};
@@ -34,6 +34,9 @@ pub extern "C" fn allocate(size: usize, align: usize, zeroed: bool) -> *mut u8 {
 
 #[inline(never)]
 fn serve(request: Request, uncounted: usize) -> *mut u8 {
+    if early::is_now() {
+        return early::allocate(request);
+    }
     heap();
     // A fault may have been found under a lock, and a handler of its signal may allocate.
     let block = if fault::is_stopping() {
@@ -73,7 +76,10 @@ pub unsafe extern "C" fn free(pointer: *mut u8) {
 /// Nobody uses the block again.
 #[inline(never)]
 pub unsafe extern "C" fn free_for(pointer: *mut u8, call: Call) {
-    if !fault::is_stopping() {
+    if early::is_now() {
+        // SAFETY: the caller gives the block up.
+        unsafe { early::free(pointer) };
+    } else if !fault::is_stopping() {
         let (heap, local) = (heap(), attached(true));
         // SAFETY: the caller gives the block up.
         unsafe { release(local, heap.live_block(local, pointer.addr(), call)) };
@@ -140,6 +146,10 @@ pub unsafe fn copy_to_new(
 /// On success the block is used only through the pointer returned.
 #[inline(never)]
 pub unsafe extern "C" fn resize(pointer: *mut u8, size: usize) -> *mut u8 {
+    if early::is_now() {
+        // SAFETY: the caller says so.
+        return unsafe { early::resize(pointer, size) };
+    }
     let (heap, is_stopping) = (heap(), fault::is_stopping());
     let local = if is_stopping { local() } else { attached(false) };
     let found = heap.live_block(local, pointer.addr(), Call::Realloc);
@@ -170,6 +180,9 @@ pub unsafe extern "C" fn resize(pointer: *mut u8, size: usize) -> *mut u8 {
 
 #[cold]
 pub fn usable_size(pointer: *mut u8) -> usize {
+    if early::is_now() {
+        return early::usable_size(pointer);
+    }
     if pointer.is_null() { 0 } else { heap().live_block(local(), pointer.addr(), Call::UsableSize).len }
 }
 

@@ -1,0 +1,50 @@
+//! Calls that come while the loader is still relocating, from the resolver of an indirect function.
+//!
+//! Thread-locals do not exist yet, and our own calls to libc may not be bound. So each block is a mapping,
+//! which takes neither. Later it is freed like any other.
+
+use super::instance::{HEAP, is_set_up};
+use crate::heap::Request;
+use crate::os::arch::address_of;
+use std::ptr::null_mut;
+
+/// Our constructor sets the heap up. Before that, only libc's shows that the loader has finished.
+#[inline]
+pub fn is_now() -> bool {
+    // SAFETY: this is null until we are relocated, and then the address of libc's variable.
+    !is_set_up() && unsafe { address_of!("environ").cast::<usize>().as_ref() }.is_none_or(|&list| list == 0)
+}
+
+/// The block is zero.
+#[cold]
+pub fn allocate(request: Request) -> *mut u8 {
+    HEAP.allocate_in_extremity(request).map_or(null_mut(), |block| block.as_ptr())
+}
+
+#[cold]
+pub fn usable_size(pointer: *mut u8) -> usize {
+    HEAP.mapping_len(pointer.addr())
+}
+
+/// # Safety
+/// Nobody uses the block again.
+#[cold]
+pub unsafe fn free(pointer: *mut u8) {
+    // SAFETY: the caller says so.
+    unsafe { HEAP.free_in_extremity(pointer.addr()) }
+}
+
+/// # Safety
+/// On success the block is used only through the pointer returned.
+#[cold]
+pub unsafe fn resize(pointer: *mut u8, size: usize) -> *mut u8 {
+    let new = allocate(Request::plain(size));
+    if !new.is_null() {
+        // SAFETY: both blocks have these bytes. They are copied one by one, or this would call `memcpy`.
+        unsafe {
+            (0..size.min(usable_size(pointer))).for_each(|at| new.add(at).write_volatile(*pointer.add(at)));
+            free(pointer);
+        }
+    }
+    new
+}
