@@ -17,23 +17,25 @@ use std::ptr::null_mut;
 #[cold]
 #[inline(never)]
 pub extern "C" fn allocate_counted(size: usize) -> *mut u8 {
-    serve(Request::plain(size), 0)
+    serve(size, MIN_ALIGN, false, false, 0)
 }
 
 #[cold]
 #[inline(never)]
 pub extern "C" fn allocate_counted_with(size: usize, align: usize, zeroed: bool) -> *mut u8 {
-    serve(Request { size, align, zeroed, grows: false }, 0)
+    serve(size, align, zeroed, false, 0)
 }
 
 /// For a request that the fast path does not serve.
 #[inline(never)]
 pub extern "C" fn allocate(size: usize, align: usize, zeroed: bool) -> *mut u8 {
-    serve(Request { size, align, zeroed, grows: false }, size.max(1))
+    serve(size, align, zeroed, false, size.max(1))
 }
 
+/// The request comes in registers, so that the entry points jump here and leave no frame on a sampled stack.
 #[inline(never)]
-fn serve(request: Request, uncounted: usize) -> *mut u8 {
+extern "C" fn serve(size: usize, align: usize, zeroed: bool, grows: bool, uncounted: usize) -> *mut u8 {
+    let request = Request { size, align, zeroed, grows };
     if early::is_now() {
         return early::allocate(request);
     }
@@ -165,8 +167,7 @@ pub unsafe extern "C" fn resize(pointer: *mut u8, size: usize) -> *mut u8 {
                 return block.as_ptr();
             }
         }
-        let allocate =
-            |size| serve(Request { size, align: MIN_ALIGN, zeroed: false, grows: size > found.len }, size);
+        let allocate = |size| serve(size, MIN_ALIGN, false, size > found.len, size);
         let new = copy_to_new(pointer, found.len, size, allocate);
         if new.is_null() {
             return if size <= found.len { pointer } else { new };
