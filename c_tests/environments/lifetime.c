@@ -30,7 +30,7 @@ __attribute__((destructor)) static void destructor(void) {
 
 /* exit flushes streams last of all, after every library's destructors. */
 static ssize_t last_flush(void *block, const char *bytes, size_t size) {
-    (void)bytes;
+    if (!bytes) return 0; /* musl calls again, with nothing */
     free(block);
     churn_and_say("flush");
     return size;
@@ -68,10 +68,10 @@ static void *outlive(void *main_thread) {
     return NULL;
 }
 
-static void end_main_thread(size_t seed) {
-    churn(seed, 2000, 18);
+HELPER(end_main_thread) {
+    churn(4, 2000, 18);
     start_thread(outlive, (void *)pthread_self());
     pthread_exit(NULL);
 }
 
-TEST_CHECKED_TOO(after_the_main_thread_has_ended) { check_clean(in_child(end_main_thread, 4)); }
+TEST_CHECKED_TOO(after_the_main_thread_has_ended) { check_clean(spawn("end_main_thread", "")); }

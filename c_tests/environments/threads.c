@@ -70,7 +70,9 @@ TEST_CHECKED_TOO(on_the_smallest_stack) {
     pthread_t thread;
     pthread_attr_t attributes;
     pthread_attr_init(&attributes);
-    CHECK(pthread_attr_setstacksize(&attributes, sysconf(_SC_THREAD_STACK_MIN)) == 0);
+    /* musl allows 2 KiB, which is too little for the test's own work. */
+    size_t least = sysconf(_SC_THREAD_STACK_MIN);
+    CHECK(pthread_attr_setstacksize(&attributes, least < 16 * KIB ? 16 * KIB : least) == 0);
     CHECK(pthread_create(&thread, &attributes, allocate_with_little_stack, NULL) == 0);
     join_thread(thread);
 }

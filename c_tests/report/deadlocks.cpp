@@ -59,7 +59,7 @@ static void register_frames_and_throw() {
 }
 
 static void load_and_unload() {
-    void *library = dlopen("libresolv.so.2", RTLD_NOW);
+    void *library = dlopen(beside_program("../environments/thread_storage.so"), RTLD_NOW);
     CHECK(library && dlclose(library) == 0);
     // Moves the next sample, so that in time some fall inside the loader.
     free(must(malloc(100 * KIB)));

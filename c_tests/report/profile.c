@@ -94,7 +94,12 @@ TEST_WITH(stacks_pass_through_libc_and_realigned_frames, "POLYMALLOC_PROFILE=/de
 
 /* Machine code with no unwind record, which calls its argument with nonsense in the frame pointer:
  * push rbp; movabs rbp, 0x7fffffffff00; call rdi; pop rbp; ret */
+#ifdef __x86_64__
 static const unsigned char GENERATED[] = {0x55, 0x48, 0xbd, 0, 0xff, 0xff, 0xff, 0xff, 0x7f, 0, 0, 0xff, 0xd7, 0x5d, 0xc3};
+#else
+/* stp x29, x30, [sp, -16]!; mov x29, 0x7fffffffff00; blr x0; ldp x29, x30, [sp], 16; ret */
+static const uint32_t GENERATED[] = {0xa9bf7bfd, 0xb2789bfd, 0xd63f0000, 0xa8c17bfd, 0xd65f03c0};
+#endif
 
 TEST_WITH(generated_code_ends_a_stack_safely, "POLYMALLOC_PROFILE=/dev/null") {
     enter_scratch();

@@ -118,7 +118,7 @@ TEST(a_path_that_cannot_be_written_gets_one_line_and_keeps_the_status) {
     check_one_complaint(spawn("exit_with_7", "POLYMALLOC_PROFILE=absent/heap"), "absent/heap");
     check_one_complaint(spawn("exit_with_7", "POLYMALLOC_REPORT=folder"), "Is a directory");
     check_one_complaint(spawn("exit_with_7", "POLYMALLOC_REPORT=unread"), "No such device");
-    check_one_complaint(spawn("exit_with_7", "POLYMALLOC_REPORT=loop"), "symbolic links");
+    check_one_complaint(spawn("exit_with_7", "POLYMALLOC_REPORT=loop"), strerror(ELOOP));
     CHECK_TEXT(shell("ls -AF"), "folder/\nloop@\nunread|");
 }
 

@@ -51,12 +51,12 @@ TEST_WITH(a_long_period_does_not_delay_the_exit, "POLYMALLOC_PURGE_MS=3600000") 
     CHECK_SIZES(thread_count(), ==, 2);
 }
 
-static void end_the_main_thread(size_t unused) {
+HELPER(end_the_main_thread) {
     alarm(10);
     leave_idle_memory();
-    pthread_exit((void *)unused);
+    pthread_exit(NULL);
 }
 
 TEST_WITH(the_thread_does_not_keep_a_process_alive, SETTING) {
-    check_clean(in_child(end_the_main_thread, 0));
+    check_clean(spawn("end_the_main_thread", ""));
 }
