@@ -28,7 +28,7 @@ extern "C" {
 #define MIB ((size_t)1 << 20)
 #define GIB ((size_t)1 << 30)
 #define MB ((size_t)1000 * 1000)
-#define PAGE (4 * KIB)
+#define PAGE ((size_t)getpagesize())
 #define COUNT(array) (sizeof(array) / sizeof((array)[0]))
 
 /* ---- Cases ---- */
