@@ -3,7 +3,7 @@
 BENCH := $(OUT)/bench
 BENCH_INPUTS := $(addprefix $(BENCH)/,patterns services shapes containers warm \
 	requests.txt catalogue.txt graph.txt functions-300.c functions-1500.c)
-.PHONY: bench bench-shares bench-inputs
+.PHONY: bench bench-shares bench-musl bench-inputs
 
 bench: $(CLI) bench-inputs
 	$(CARGO) build $(CLI_BUILD) --example bench
@@ -16,6 +16,11 @@ bench-shares: BENCH_FLAGS := --shares
 bench-shares: STRATEGY := bucket
 bench-shares: PEERS := mimalloc
 bench-shares: bench
+
+bench-musl: MUSL := target/ports/x86_64-unknown-linux-musl
+bench-musl:
+	$(MAKE) TARGET=$(notdir $(MUSL)) $(MUSL)/release/polymalloc $(addprefix $(MUSL)/bench/,lua containers patterns services)
+	$(MAKE) bench ONLY=musl PEERS=mimalloc
 
 bench-inputs: $(BENCH_INPUTS)
 

@@ -117,10 +117,13 @@ fn each<T>(members: &[&Workload], measure: impl Fn(&Workload) -> Result<T>) -> R
 }
 
 fn timed_section(set: Set, members: &[&Workload], setup: &Setup, directory: &Path) -> Result<Section> {
-    let rows = each(members, |workload| time(workload, setup, directory))?;
+    let rows = each(members, |workload| time(workload, set, setup, directory))?;
     let (name, runs) = (set.name(), setup.runs);
-    let method =
-        setup.method(&format!("bench ONLY={name} RUNS={runs}{}", if setup.cold { " COLD=1" } else { "" }));
+    let cold = if setup.cold { " COLD=1" } else { "" };
+    let method = match set {
+        Set::Musl => setup.method_on_musl(),
+        _ => setup.method(&format!("bench ONLY={name} RUNS={runs}{cold}")),
+    };
     let text = format!("{method}\n{}", tables::timed_set(&rows));
     if setup.cold {
         return Ok(Section {
@@ -191,15 +194,18 @@ fn prepare(directory: &Path, setup: &Setup, resume: bool) -> Result<()> {
     Ok(fs::write(path, description)?)
 }
 
-fn time(workload: &Workload, setup: &Setup, directory: &Path) -> Result<Row> {
+fn time(workload: &Workload, set: Set, setup: &Setup, directory: &Path) -> Result<Row> {
+    let (system, command) = set.system();
+    ensure!(Path::new(command).exists(), "{command} is not built; `make bench-musl` builds the one for musl");
     let json = directory.join(&workload.name).with_extension("json");
-    let read = || Row::parse(&workload.name, &fs::read_to_string(&json)?);
+    let read = || Row::parse(&workload.name, system, &fs::read_to_string(&json)?);
     if let Ok(earlier) = read() {
         return Ok(earlier);
     }
-    let mut compare = setup::among_workloads(env::current_dir()?.join("target/release/polymalloc"));
+    let mut compare = setup::among_workloads(env::current_dir()?.join(command));
     compare.args(["compare", "-n", &setup.runs.to_string(), "-s", &setup.strategies.join(",")]);
-    compare.args(setup.peers.iter().map(|peer| format!("--with={}={}", peer.name, peer.library)));
+    let peers = setup.peers.iter().filter(|_| set != Set::Musl);
+    compare.args(peers.map(|peer| format!("--with={}={}", peer.name, peer.library)));
     compare.args((!setup.cold).then_some("--prepare=exec ../../../target/bench/warm"));
     compare.arg("--json").arg(&json).arg("--").args(&workload.command);
     // Its table is progress here: stdout is kept for the Markdown.

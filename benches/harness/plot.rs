@@ -1,6 +1,6 @@
 //! SVG plots: time against memory for a set of workloads, and memory over time.
 
-use crate::results::{self, BASELINE, Row, STRATEGIES};
+use crate::results::{self, Row, STRATEGIES};
 
 const PANEL_WIDTH: f64 = 460.0;
 const HEIGHT: f64 = 400.0;
@@ -89,15 +89,16 @@ pub fn over_time(heading: &str, curves: &[Curve]) -> String {
 
 /// A panel with a dot for each allocator.
 pub fn time_against_memory(set: &str, rows: &[Row]) -> String {
+    let baseline = results::baseline(rows);
     let points = results::allocators(rows)
-        .filter_map(|name| Some((name, results::mean_ratios(rows, name, BASELINE)?)));
+        .filter_map(|name| Some((name, results::mean_ratios(rows, name, baseline)?)));
     let points: Vec<_> = points.collect();
     let time = Axis::around(points.iter().map(|(_, ratios)| ratios.0), BOTTOM, TOP);
     let memory = Axis::around(points.iter().map(|(_, ratios)| ratios.1), LEFT, RIGHT);
     let mut svg = frame(
         &format!("The {set} set, geometric mean of {}", rows.len()),
-        (&memory, "peak RSS ÷ glibc's (left is leaner)"),
-        (&time, "time ÷ glibc's (lower is faster)"),
+        (&memory, &format!("peak RSS ÷ {baseline}'s (left is leaner)")),
+        (&time, &format!("time ÷ {baseline}'s (lower is faster)")),
     );
 
     let dots: Vec<_> = points.iter().map(|&(name, (t, m))| (name, memory.place(m), time.place(t))).collect();

@@ -3,7 +3,6 @@
 use anyhow::{Result, bail, ensure};
 use serde::Deserialize;
 
-pub const BASELINE: &str = "glibc";
 pub const DEFAULT_STRATEGY: &str = "bucket";
 pub const STRATEGIES: [&str; 4] = [DEFAULT_STRATEGY, "buddy", "slab", "pool"];
 
@@ -45,12 +44,12 @@ struct Summary {
 
 impl Row {
     /// Accepts a comparison only if every allocator did the same work in silence.
-    pub fn parse(name: &str, json: &str) -> Result<Self> {
+    pub fn parse(name: &str, system: &str, json: &str) -> Result<Self> {
         let comparison: Comparison = serde_json::from_str(json)?;
         ensure!(comparison.output_checked, "its output varies from run to run");
         let mut costs = Vec::new();
         for entry in comparison.allocators {
-            let allocator = if entry.name == "system" { BASELINE.to_owned() } else { entry.name };
+            let allocator = if entry.name == "system" { system.to_owned() } else { entry.name };
             ensure!(!entry.output_differs, "{allocator} changed its output");
             match (entry.failure.or(entry.stderr), entry.seconds, entry.peak_rss_bytes) {
                 (None, Some(time), Some(rss)) => {
@@ -66,11 +65,16 @@ impl Row {
         self.costs.iter().find(|(name, _)| name == allocator).map(|&(_, cost)| cost)
     }
 
-    /// The fastest allocator that is not ours, glibc included.
+    /// The fastest allocator that is not ours, the C library's included.
     pub fn fastest_peer(&self) -> Option<&(String, Cost)> {
         let peers = self.costs.iter().filter(|(name, _)| !STRATEGIES.contains(&name.as_str()));
         peers.min_by(|a, b| a.1.seconds.total_cmp(&b.1.seconds))
     }
+}
+
+/// The C library's allocator, which always runs first.
+pub fn baseline(rows: &[Row]) -> &str {
+    allocators(rows).next().unwrap_or_default()
 }
 
 pub fn allocators(rows: &[Row]) -> impl Iterator<Item = &str> {
@@ -114,7 +118,7 @@ pub mod tests {
     fn a_comparison_with_any_blemish_is_refused() {
         let clean = r#"{"output_checked": true, "allocators": [{"name": "system", "failure": null, "stderr": null,
             "output_differs": false, "seconds": {"median": 2}, "peak_rss_bytes": {"median": 3145728}}]}"#;
-        let cost = Row::parse("a", clean).unwrap().cost("glibc").unwrap();
+        let cost = Row::parse("a", "glibc", clean).unwrap().cost("glibc").unwrap();
         assert_eq!((cost.seconds, cost.mebibytes), (2.0, 3.0));
         for (good, bad) in [
             ("true", "false"),
@@ -122,7 +126,7 @@ pub mod tests {
             (r#""failure": null"#, r#""failure": "signal: 11""#),
             (r#""stderr": null"#, r#""stderr": "warning""#),
         ] {
-            assert!(Row::parse("a", &clean.replace(good, bad)).is_err(), "{bad}");
+            assert!(Row::parse("a", "glibc", &clean.replace(good, bad)).is_err(), "{bad}");
         }
     }
 }

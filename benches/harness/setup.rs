@@ -8,7 +8,6 @@ use std::{env, fs, path};
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
 
-use crate::results::BASELINE;
 use crate::workloads;
 
 const LIBRARY: &str = "target/release/libpolymalloc.so";
@@ -52,7 +51,17 @@ impl Setup {
         let allocator = |name: &str, library: &str| Allocator { name: name.into(), library: library.into() };
         let strategies = self.strategies.iter().map(|name| allocator(name, &ours));
         let peers = self.peers.iter().map(|peer| allocator(&peer.name, &peer.library));
-        Ok([allocator(BASELINE, "")].into_iter().chain(strategies).chain(peers).collect())
+        Ok([allocator("glibc", "")].into_iter().chain(strategies).chain(peers).collect())
+    }
+
+    /// The paragraph that stands beside the figures of the musl set. No peer is built for musl.
+    pub fn method_on_musl(&self) -> String {
+        format!(
+            "From `make bench-musl RUNS={} STRATEGY={}`.\n{}.\n",
+            self.runs,
+            self.strategies.join(","),
+            self.machine
+        )
     }
 
     /// The paragraph that stands beside the figures of `make ARGUMENTS`.

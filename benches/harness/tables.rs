@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 
-use crate::results::{self, BASELINE, Cost, DEFAULT_STRATEGY, Row};
+use crate::results::{self, Cost, DEFAULT_STRATEGY, Row};
 use crate::workloads::THREAD_COUNTS;
 
 /// The peer that time is also given against.
@@ -34,10 +34,10 @@ pub fn means(rows: &[Row]) -> String {
         header.push(title);
         body.iter_mut().zip(ratios).for_each(|(cells, ratios)| cells.push(format!("{:.2}", part(ratios))));
     };
-    for base in [BASELINE, RIVAL] {
+    for base in [results::baseline(rows), RIVAL] {
         column(format!("time ÷ {base}"), rows, base, |(time, _)| time);
     }
-    for base in [BASELINE, RIVAL] {
+    for base in [results::baseline(rows), RIVAL] {
         column(format!("RSS ÷ {base}"), rows, base, |(_, memory)| memory);
     }
     for count in THREAD_COUNTS {
@@ -53,16 +53,17 @@ fn losses(rows: &[Row]) -> String {
     if ours().next().is_none() {
         return format!("`{DEFAULT_STRATEGY}` was not measured.\n");
     }
+    let baseline = results::baseline(rows);
     let slower = ours().filter_map(|(row, cost)| {
         let (peer, best) = row.fastest_peer()?;
         Some((cost.seconds / best.seconds, row.name.as_str(), format!(" {peer}'s")))
     });
     let larger = ours().filter_map(|(row, cost)| {
-        Some((cost.mebibytes / row.cost(BASELINE)?.mebibytes, row.name.as_str(), String::new()))
+        Some((cost.mebibytes / row.cost(baseline)?.mebibytes, row.name.as_str(), String::new()))
     });
     format!(
         "- `{DEFAULT_STRATEGY}` takes over {TIME_LOSS}× the time of the fastest peer on: {}.\n\
-         - Its peak RSS is over {MEMORY_LOSS}× {BASELINE}'s on: {}.\n",
+         - Its peak RSS is over {MEMORY_LOSS}× {baseline}'s on: {}.\n",
         worst_first(slower, TIME_LOSS),
         worst_first(larger, MEMORY_LOSS)
     )
@@ -150,7 +151,7 @@ mod tests {
 
     #[test]
     fn the_docs_describe_every_workload() {
-        for workload in crate::workloads::all() {
+        for workload in crate::workloads::all().iter().filter(|workload| workload.sets != [Set::Musl]) {
             let sets: Vec<_> = workload.sets.iter().map(|set| set.name()).collect();
             let start = format!("| `{}` | {} |", workload.family(), sets.join(", "));
             assert!(include_str!("../../docs/benchmarks.md").contains(&start), "{start}");

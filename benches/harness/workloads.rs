@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 
 pub const DIRECTORY: &str = "benches/workloads/programs";
 const BUILT: &str = "../../../target/bench";
+const BUILT_FOR_MUSL: &str = "../../../target/ports/x86_64-unknown-linux-musl/bench";
 
 const SERVICE_PATTERNS: [&str; 6] = ["documents", "messages", "reads", "replies", "tables", "tensors"];
 pub const THREAD_COUNTS: [u32; 3] = [1, 2, 16];
@@ -22,11 +23,13 @@ pub enum Set {
     Extra,
     /// These workloads are not timed: each prints a figure of its memory.
     Memory,
+    /// Run only by `make bench-musl`, which builds these and the library for musl.
+    Musl,
 }
 
 impl Set {
-    pub const ALL: [Self; 6] =
-        [Self::Core, Self::Programs, Self::HeldOut, Self::Threads, Self::Extra, Self::Memory];
+    pub const ALL: [Self; 7] =
+        [Self::Core, Self::Programs, Self::HeldOut, Self::Threads, Self::Extra, Self::Memory, Self::Musl];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -36,6 +39,15 @@ impl Set {
             Self::Threads => "threads",
             Self::Extra => "extra",
             Self::Memory => "memory",
+            Self::Musl => "musl",
+        }
+    }
+
+    /// The C library whose `malloc` is compared with, and the command that is built for it.
+    pub fn system(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Musl => ("musl", "target/ports/x86_64-unknown-linux-musl/release/polymalloc"),
+            _ => ("glibc", "target/release/polymalloc"),
         }
     }
 }
@@ -92,7 +104,7 @@ fn select(names: &[String]) -> Result<Vec<Workload>> {
         ensure!(known, "nothing is called {name}. The sets: {sets}. The workloads: {families}");
     }
     all.retain(|workload| match names {
-        [] => workload.sets != [Set::HeldOut],
+        [] => !matches!(workload.sets, [Set::HeldOut | Set::Musl]),
         _ => names.iter().any(|name| workload.answers_to(name)),
     });
     Ok(all)
@@ -164,6 +176,18 @@ pub fn all() -> Vec<Workload> {
         python_shape("forked-python"),
         python_shape("gunicorn").needing("/usr/lib/python3/dist-packages/gunicorn", "python3-gunicorn"),
     ]);
+    let on_musl = [
+        ("lua", "lua tables.lua"),
+        ("containers", "containers"),
+        ("churn", "patterns churn"),
+        ("trees", "patterns trees"),
+        ("grow", "patterns grow"),
+        ("pipeline", "patterns pipeline"),
+        ("documents", "services documents 2"),
+    ];
+    all.extend(on_musl.map(|(name, command)| {
+        Workload::new(&format!("musl-{name}"), &[Set::Musl], &format!("{BUILT_FOR_MUSL}/{command}"))
+    }));
     all
 }
 
@@ -190,6 +214,6 @@ mod tests {
     fn held_out_programs_run_only_when_asked_for() {
         let (usual, held_out) = (names(&[]), names(&["held-out"]));
         assert!(held_out.iter().all(|name| !usual.contains(name)));
-        assert_eq!(usual.len() + held_out.len(), all().len());
+        assert_eq!(usual.len() + held_out.len() + names(&["musl"]).len(), all().len());
     }
 }
