@@ -40,7 +40,7 @@ else
 STATIC_LIBS := $(addprefix -upthread_,once key_create getspecific setspecific mutex_lock mutex_unlock cond_wait cond_broadcast)
 endif
 # What starts a program that names the usual loader.
-RUNNER := $(if $(filter aarch64-%,$(PORT)),qemu-aarch64 -L $(TOOLCHAINS)/$(PORT)/sysroot)
+RUNNER := $(if $(filter aarch64-%,$(PORT)),qemu-aarch64 $(RUNTIME)/ld.so --library-path $(RUNTIME))
 # Programs that are ruled out whole are not built.
 RULED_OUT := $(shell sed -n 's|^\([a-z][^ ]*\)/\*$$|\1|p' c_tests/ports/$(PORT).txt)
 CONTRACT_OPTIONS := -t $(PORT) $(addprefix -p ,$(PAGE))
