@@ -30,7 +30,7 @@ $(addprefix $(BENCH)/,patterns services shapes): $(BENCH)/%: benches/workloads/%
 $(BENCH)/containers: benches/workloads/containers.cc | $(BENCH)
 	$(CXX) -O2 $(WARNINGS) -std=c++17 $(LDFLAGS) $< -o $@
 $(BENCH)/lua: benches/workloads/lua.c target/lua/vendor | $(BENCH)
-	$(CC) -O2 $(WARNINGS) -I $(LUA_SOURCE) $< $(LUA_SOURCE)/*.c -lm -o $@
+	$(CC) -O2 $(WARNINGS) -DLUA_USE_POSIX -I $(LUA_SOURCE) $< $(LUA_SOURCE)/*.c -lm -o $@
 $(BENCH)/warm: benches/warm.c | $(BENCH)
 	$(CC) -O2 $(WARNINGS) $< -o $@
 $(BENCH)/%.txt: benches/workloads/%.awk | $(BENCH)

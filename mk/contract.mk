@@ -27,7 +27,7 @@ TESTS += test-contract
 # cannot say.
 $(STATIC_LIB): | weak-operators
 weak-operators: $(LIB)
-	@$(OBJCOPY) --preserve-dates --wildcard --weaken-symbol='_Zn[wa]m*' --weaken-symbol='_Zd[la]Pv*' $(STATIC_LIB)
+	@$(OBJCOPY) --preserve-dates --wildcard --weaken-symbol='_Zn[wa]m*' --weaken-symbol='_Zd[la]Pv*' $(ALSO_WEAK) $(STATIC_LIB)
 
 test-contract:
 	@$(MAKE) --no-print-directory -s -j$$(nproc) contract-programs

@@ -25,7 +25,8 @@ override CARGO := $(TOOLCHAINS)/rust/bin/cargo
 export RUSTC := $(TOOLCHAINS)/rust/bin/rustc
 export CARGO_TARGET_DIR := $(CURDIR)/target/ports
 export CARGO_BUILD_TARGET := $(PORT)
-export CARGO_TARGET_$(shell echo $(PORT) | tr a-z- A-Z_)_LINKER := $(CC)
+# Every port's linker is named every time: build scripts use the first, and a change would rebuild everything.
+$(foreach port,$(PORTS),$(eval export CARGO_TARGET_$(shell echo $(port) | tr a-z- A-Z_)_LINKER := $(TOOLCHAINS)/bin/$(port)-cc))
 # Rust makes static programs for musl unless it is told otherwise, and those can load no library.
 export CARGO_TARGET_X86_64_UNKNOWN_LINUX_MUSL_RUSTFLAGS := -Ctarget-feature=-crt-static
 
@@ -38,6 +39,8 @@ STATIC_LIBS := -ldl -lrt
 else
 # GCC's runtime refers to these weakly, as it would on glibc.
 STATIC_LIBS := $(addprefix -upthread_,once key_create getspecific setspecific mutex_lock mutex_unlock cond_wait cond_broadcast)
+# Rust's runtime names the unwinder, though the library never unwinds. A musl-gcc on a glibc system has none to link.
+ALSO_WEAK := --weaken-symbol='_Unwind_*'
 endif
 # What starts a program that names the usual loader.
 RUNNER := $(if $(filter aarch64-%,$(PORT)),qemu-aarch64 $(RUNTIME)/ld.so --library-path $(RUNTIME))

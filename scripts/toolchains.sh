@@ -132,7 +132,7 @@ rust_from_conda() {
     mv "$staged" "$home/rust/lib/rustlib/$musl"
 }
 
-from_debian libc6-arm64-cross musl-dev qemu-user
+from_debian libc6-arm64-cross musl-tools qemu-user
 from_conda "$home/gcc" gxx_impl_linux-{64,aarch64}=14 sysroot_linux-{64,aarch64}=2.17
 glibc_target x86_64 "$home/gcc/x86_64-conda-linux-gnu/sysroot/lib64/ld-linux-x86-64.so.2"
 # Under QEMU, the loader of glibc 2.17 crashes on pages above 4 KiB, whatever the program.

@@ -18,7 +18,8 @@ pub mod thread;
 pub mod timed_lock;
 
 // Rust's runtime refers to the unwinder. Taking it statically spares every program the loading of libgcc_s.
-#[cfg(feature = "c-abi")]
+// A static program has an unwinder already, and for musl the system's may be glibc's.
+#[cfg(all(feature = "c-abi", not(target_feature = "crt-static")))]
 #[link(name = "gcc_eh", kind = "static", modifiers = "-bundle")]
 unsafe extern "C" {}
 
