@@ -16,9 +16,8 @@ use polymalloc_layers::os::{hash, memory};
 
 /// Damaged tables can describe terabytes of nothing. A real heap is read long before this.
 const PATIENCE: Duration = Duration::from_secs(15);
-/// No larger than any page, so that a block is mapped whole or not at all.
-const BLOCK_WORDS: usize = 512;
-const CACHE_BITS: u32 = 8;
+const BLOCK_WORDS: usize = 4096;
+const CACHE_BITS: u32 = 6;
 /// How many pages one read of the page table asks about.
 const WINDOW: usize = 4096;
 
@@ -51,7 +50,7 @@ impl Remote {
         Look {
             remote: self,
             deadline: Instant::now() + PATIENCE,
-            blocks: RefCell::new(vec![(usize::MAX, [0; BLOCK_WORDS]); 1 << CACHE_BITS]),
+            blocks: RefCell::new(vec![Block::default(); 1 << CACHE_BITS]),
             window: RefCell::new((0..0, vec![0; WINDOW])),
         }
     }
@@ -68,7 +67,7 @@ pub struct Look<'a> {
     remote: &'a Remote,
     deadline: Instant,
     /// Direct-mapped by the block's number.
-    blocks: RefCell<Vec<(usize, [u64; BLOCK_WORDS])>>,
+    blocks: RefCell<Vec<Block>>,
     /// Some pages, and their entries in the page table.
     window: RefCell<(Range<usize>, Vec<u64>)>,
 }
@@ -81,9 +80,9 @@ impl Look<'_> {
     /// How much of `addresses` is in memory.
     pub fn resident(&self, addresses: Range<usize>) -> usize {
         const PRESENT: u64 = 1 << 63;
-        let (size, (known, entries)) = (memory::page_size(), &mut *self.window.borrow_mut());
+        let (shift, (known, entries)) = (memory::page_size().ilog2(), &mut *self.window.borrow_mut());
         let mut resident = 0;
-        for page in addresses.start / size..addresses.end.div_ceil(size) {
+        for page in addresses.start >> shift..(addresses.end + (1 << shift) - 1) >> shift {
             if !known.contains(&page) {
                 let bytes = object::pod::bytes_of_slice_mut(entries);
                 match self.remote.page_table.read_at(bytes, 8 * page as u64) {
@@ -92,7 +91,7 @@ impl Look<'_> {
                 }
             }
             if entries[page - known.start] & PRESENT != 0 {
-                resident += addresses.end.min((page + 1) * size) - addresses.start.max(page * size);
+                resident += addresses.end.min((page + 1) << shift) - addresses.start.max(page << shift);
             }
         }
         resident
@@ -100,17 +99,39 @@ impl Look<'_> {
 }
 
 impl Memory for Look<'_> {
+    #[inline]
     fn read(&self, address: usize, words: &mut [u64]) -> bool {
+        let wanted = address / 8..address / 8 + words.len();
         let mut blocks = self.blocks.borrow_mut();
-        words.iter_mut().zip(address / 8..).all(|(word, index)| {
-            let number = index / BLOCK_WORDS;
-            let (held, block) = &mut blocks[hash::mix(number) >> (usize::BITS - CACHE_BITS)];
-            if *held != number {
-                let is_read = !self.is_late() && self.remote.read(number * BLOCK_WORDS * 8, block);
-                *held = if is_read { number } else { usize::MAX };
-            }
-            *word = block[index % BLOCK_WORDS];
-            *held == number
+        let block = &mut blocks[hash::mix(wanted.start / BLOCK_WORDS) >> (usize::BITS - CACHE_BITS)];
+        if !block.has(&wanted) && (self.is_late() || !block.fill(self.remote, &wanted)) {
+            return false;
+        }
+        words.copy_from_slice(&block.words[wanted.start - block.held.start..][..words.len()]);
+        true
+    }
+}
+
+/// Some words of the process. Ranges count words from address zero.
+#[derive(Clone, Default)]
+struct Block {
+    held: Range<usize>,
+    words: Vec<u64>,
+}
+
+impl Block {
+    fn has(&self, wanted: &Range<usize>) -> bool {
+        self.held.start <= wanted.start && wanted.end <= self.held.end
+    }
+
+    /// Reads the aligned block around `wanted`. If its start is not mapped, it reads from `wanted` on.
+    #[cold]
+    fn fill(&mut self, remote: &Remote, wanted: &Range<usize>) -> bool {
+        [wanted.start - wanted.start % BLOCK_WORDS, wanted.start].into_iter().any(|start| {
+            self.words.resize(BLOCK_WORDS.max(wanted.end - start), 0);
+            let bytes = remote.memory.read_at(object::pod::bytes_of_slice_mut(&mut self.words), 8 * start as u64);
+            self.held = start..start + bytes.unwrap_or(0) / 8;
+            self.has(wanted)
         })
     }
 }

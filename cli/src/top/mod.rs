@@ -18,6 +18,8 @@ use view::History;
 const REFRESH: Duration = Duration::from_secs(1);
 /// Growth takes several readings to see, so even one table is made from a short look.
 const GLANCE: Duration = Duration::from_millis(500);
+/// A slow or jerky rise gets more time to show whether it is steady.
+const LONGEST_GLANCE: Duration = Duration::from_secs(2);
 const GLANCE_STEP: Duration = Duration::from_millis(25);
 
 #[derive(clap::Args)]
@@ -40,7 +42,8 @@ pub fn main(args: Args) -> Result<ExitCode> {
             Some(screen) => screen.show(&history, REFRESH)?,
             None => {
                 thread::sleep(GLANCE_STEP);
-                started.elapsed() < GLANCE || history.timeline.points().len() < 3
+                let limit = if history.may_be_growing() { LONGEST_GLANCE } else { GLANCE };
+                started.elapsed() < limit || history.timeline.points().len() < 3
             }
         };
         if !goes_on {

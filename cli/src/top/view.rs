@@ -1,6 +1,6 @@
 //! What `top` says, whether on a screen or into a pipe.
 
-use crate::report::verdict::{self, Verdict};
+use crate::report::verdict::{self, Cause, Verdict};
 use crate::report::{Point, Report, Snapshot, Timeline, growth};
 use crate::text::{self, amount, change, columns, count, printable};
 
@@ -31,6 +31,12 @@ impl History {
     pub fn push(&mut self, report: Report) {
         self.timeline.push(report.last.point());
         self.latest = report;
+    }
+
+    /// Whether more is in use than at first, but the verdict cannot call that growth yet.
+    pub fn may_be_growing(&self) -> bool {
+        let last = &self.latest.last;
+        last.totals.in_use > self.first.totals.in_use && verdict::of(last, self.timeline.points(), "").cause != Cause::Growing
     }
 
     pub fn view(&self) -> View {
