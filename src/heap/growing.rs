@@ -73,7 +73,8 @@ impl Shards {
         let grown = shard.state.pages.grown + len.next_multiple_of(CHUNK);
         let earned =
             need.density == Density::Dense && grown > self.strategy.ask(|strategy| strategy.huge_after());
-        let huge = self.arena.policy.grants_huge(earned);
+        // A huge page that samples have barely begun would be most of what sampling costs.
+        let huge = shard.site.shard != SAMPLED && self.arena.policy.grants_huge(earned);
         let barely_written = need.verdict == Verdict::BarelyWritten && !huge;
         Loan { chunks: len.div_ceil(CHUNK), at: None, density: need.density, huge, barely_written }
     }

@@ -129,7 +129,8 @@ impl Block {
     fn fill(&mut self, remote: &Remote, wanted: &Range<usize>) -> bool {
         [wanted.start - wanted.start % BLOCK_WORDS, wanted.start].into_iter().any(|start| {
             self.words.resize(BLOCK_WORDS.max(wanted.end - start), 0);
-            let bytes = remote.memory.read_at(object::pod::bytes_of_slice_mut(&mut self.words), 8 * start as u64);
+            let bytes =
+                remote.memory.read_at(object::pod::bytes_of_slice_mut(&mut self.words), 8 * start as u64);
             self.held = start..start + bytes.unwrap_or(0) / 8;
             self.has(wanted)
         })

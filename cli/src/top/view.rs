@@ -36,7 +36,8 @@ impl History {
     /// Whether more is in use than at first, but the verdict cannot call that growth yet.
     pub fn may_be_growing(&self) -> bool {
         let last = &self.latest.last;
-        last.totals.in_use > self.first.totals.in_use && verdict::of(last, self.timeline.points(), "").cause != Cause::Growing
+        last.totals.in_use > self.first.totals.in_use
+            && verdict::of(last, self.timeline.points(), "").cause != Cause::Growing
     }
 
     pub fn view(&self) -> View {

@@ -44,6 +44,24 @@ fn top_tells_fragmentation_from_memory_outside_the_heap_and_from_health() {
 }
 
 #[test]
+fn top_names_memory_that_is_kept_for_reuse() {
+    let call = "start env MALLOC_TRIM_THRESHOLD_=1000000000 polymalloc run ./subject hoard tidy ready idle";
+    assert_has(
+        &stage().output(&script(&format!("{call}; polymalloc top $pid"))),
+        &["of freed memory for reuse"],
+    );
+}
+
+#[test]
+fn a_process_that_forks_while_it_is_sampled_has_children_that_work() {
+    stage().output(&script(
+        "start polymalloc run ./subject threads ready nap fork_often
+         polymalloc profile $pid --for 1m >/dev/null 2>&1
+         wait $pid",
+    ));
+}
+
+#[test]
 fn a_stopped_process_is_read_whole_and_stays_stopped() {
     let stage = stage();
     for strategy in STRATEGIES {

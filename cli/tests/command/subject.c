@@ -7,6 +7,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/wait.h>
 #include <unistd.h>
 
 #define MIB (1 << 20)
@@ -82,6 +83,13 @@ static void in_child(void) {
     if (fork()) usleep(600000), exit(0);
 }
 
+static void fork_often(void) {
+    for (int i = 0, status; i < 100; i++) {
+        if (!fork()) alarm(20), written(malloc(1 << 30), 1), free(sink), churn(), _exit(0);
+        if (wait(&status) < 0 || status) abort();
+    }
+}
+
 static void nap(void) { usleep(300000); }
 static void idle(void) { pause(); }
 static void die(void) { raise(SIGKILL); }
@@ -93,7 +101,8 @@ int main(int count, char **words) {
         const char *name;
         void (*take)(void);
     } steps[] = {STEP(hoard), STEP(tidy), STEP(leak), STEP(serve), STEP(fragment), STEP(outside), STEP(threads),
-                 STEP(leave_first_thread), STEP(ready), STEP(in_child), STEP(nap), STEP(idle), STEP(die), STEP(fail)};
+                 STEP(leave_first_thread), STEP(ready), STEP(in_child), STEP(nap), STEP(idle), STEP(die), STEP(fail),
+                 STEP(fork_often)};
     alarm(60);
     for (int word = 1; word < count; word++)
         for (size_t i = 0; i < sizeof steps / sizeof *steps; i++)
