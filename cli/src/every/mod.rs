@@ -8,13 +8,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 use std::{fs, io, thread};
 
 use polymalloc_layers::report::destination;
 
 use crate::process::{self, Refusal, Status};
 use crate::report::file;
+use crate::symbols::Symbols;
 use parent::Parent;
 use recording::Recording;
 
@@ -41,7 +42,7 @@ pub fn supervise(command: &mut Command, pattern: &Path, period: Duration) -> io:
     Ok(parent::end_like(status))
 }
 
-fn relatives(path: &Path) -> impl Iterator<Item = (PathBuf, std::time::SystemTime)> {
+fn relatives(path: &Path) -> impl Iterator<Item = (PathBuf, SystemTime)> {
     let dated =
         |other: PathBuf| fs::metadata(&other).and_then(|it| it.modified()).ok().map(|time| (other, time));
     file::relatives(path).into_iter().filter_map(dated)
@@ -67,8 +68,14 @@ impl Family<'_> {
             wait = period.saturating_sub(started.elapsed()).max(started.elapsed());
         }
         self.update();
-        for member in self.members.iter().filter(|member| member.pid() == self.first && !member.is_written) {
-            eprintln!("polymalloc: the program ended before {} could be written", member.path.display());
+        let mut symbols = Symbols::as_of(Some(SystemTime::now()));
+        for member in self.members.iter().filter(|member| member.has_ended) {
+            if member.is_written {
+                // `map` and `diff` find the names if this fails.
+                let _ = member.name_sites(&mut symbols);
+            } else if member.pid() == self.first {
+                eprintln!("polymalloc: the program ended before {} could be written", member.path.display());
+            }
         }
     }
 

@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use crate::process::{Process, Refusal, Status};
-use crate::report::{Report, Snapshot, Timeline, file};
+use crate::report::{Report, Snapshot, Timeline, file, sites};
+use crate::symbols::Symbols;
 
 /// Tells a file from the one that replaces it.
 type Stamp = (u64, i64, i64);
@@ -53,6 +54,9 @@ impl Recording {
         self.has_ended = !self.status.is_running();
         let seen = if self.has_ended { Err(Refusal::Ended.into()) } else { self.look() };
         let mut report = self.own_report().map_or(seen, Ok)?;
+        // The process's own report goes by another clock.
+        report.last.elapsed_ms =
+            report.last.elapsed_ms.max(self.timeline.points().last().map(|it| it.elapsed_ms));
         self.timeline.push(report.last.point());
         for snapshot in report.snapshots() {
             if self.peak.as_ref().is_none_or(|peak| occupied(snapshot) >= occupied(peak)) {
@@ -63,6 +67,14 @@ impl Recording {
         file::write(&self.path, &report)?;
         (self.stamp, self.is_written) = (stamp(&self.path), true);
         Ok(())
+    }
+
+    /// Adds the names of the call sites, so that the report can leave this machine. That can take much memory,
+    /// which is why it waits until the program has ended.
+    pub fn name_sites(&self, symbols: &mut Symbols) -> Result<()> {
+        let mut report = file::read(&self.path)?;
+        sites::name(&mut report, symbols);
+        file::write(&self.path, &report)
     }
 
     fn look(&mut self) -> Result<Report> {
@@ -79,8 +91,8 @@ impl Recording {
         stamp(&self.path).filter(|&stamp| Some(stamp) != self.stamp)?;
         let mut report = file::read(&self.path).ok().filter(|report| report.pid == self.status.pid)?;
         // The library counts from when it was loaded, and in a forked child from its parent's start.
-        let newest = self.timeline.points().last().map_or(0, |point| point.elapsed_ms);
-        let elapsed = report.time_ms?.checked_sub(self.born_ms)?.max(newest);
+
+        let elapsed = report.time_ms?.checked_sub(self.born_ms)?;
         let counted = report.last.elapsed_ms.replace(elapsed)?;
         if let Some(peak) = &mut report.peak {
             peak.elapsed_ms = peak.elapsed_ms.map(|at| elapsed.saturating_sub(counted.saturating_sub(at)));

@@ -15,7 +15,8 @@ use crate::text::printable;
 
 /// Far above what a linker writes.
 const MOST_SEGMENTS: usize = 256;
-const MOST_NOTE_BYTES: u64 = 64 << 10;
+const MOST_NOTE_SEGMENTS: usize = 8;
+const MOST_NOTE_BYTES: u64 = 8 << 10;
 const MOST_COPIES: usize = 16;
 
 /// Addresses in the process.
@@ -54,15 +55,17 @@ fn anchor_of(remote: &Remote, object: &Region) -> Option<usize> {
     let segments: &[ProgramHeader64<LE>] = object::pod::slice_from_all_bytes(&segments).ok()?;
     let first = segments.iter().find(|segment| segment.p_type(LE) == PT_LOAD)?;
     let bias = start.wrapping_sub(first.p_vaddr(LE)).wrapping_add(first.p_offset(LE));
-    segments.iter().filter(|segment| segment.p_type(LE) == PT_NOTE).find_map(|segment| {
-        let address = bias.wrapping_add(segment.p_vaddr(LE));
-        let bytes = remote.bytes(address, segment.p_memsz(LE).min(MOST_NOTE_BYTES) as usize)?;
-        let mut notes = NoteIterator::<FileHeader64<LE>>::new(LE, segment.p_align(LE), &bytes).ok()?;
-        let note = std::iter::from_fn(|| notes.next().ok()?)
-            .find(|note| note.name() == b"polymalloc" && note.n_type(LE).0 == NOTE_TYPE)?;
-        let place = (address as usize).wrapping_add(note.desc().as_ptr().addr() - bytes.as_ptr().addr());
-        Some(place.wrapping_add_signed(i32::from_le_bytes(*note.desc().first_chunk()?) as isize))
-    })
+    segments.iter().filter(|segment| segment.p_type(LE) == PT_NOTE).take(MOST_NOTE_SEGMENTS).find_map(
+        |segment| {
+            let address = bias.wrapping_add(segment.p_vaddr(LE));
+            let bytes = remote.bytes(address, segment.p_memsz(LE).min(MOST_NOTE_BYTES) as usize)?;
+            let mut notes = NoteIterator::<FileHeader64<LE>>::new(LE, segment.p_align(LE), &bytes).ok()?;
+            let note = std::iter::from_fn(|| notes.next().ok()?)
+                .find(|note| note.name() == b"polymalloc" && note.n_type(LE).0 == NOTE_TYPE)?;
+            let place = (address as usize).wrapping_add(note.desc().as_ptr().addr() - bytes.as_ptr().addr());
+            Some(place.wrapping_add_signed(i32::from_le_bytes(*note.desc().first_chunk()?) as isize))
+        },
+    )
 }
 
 fn read(remote: &Remote, anchor: usize) -> Result<(Library, String), Refusal> {

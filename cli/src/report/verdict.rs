@@ -99,17 +99,19 @@ pub fn of(now: &Snapshot, timeline: &[Point], next: &str) -> Verdict {
             }
             .into(),
         ),
-        Cause::Live => {
-            let watched = Some(span(timeline)).filter(|_| timeline.len() >= 3);
-            let trend = watched.map(|span| format!(", with no steady rise in {}", time(span)));
-            (
-                format!(
-                    "Nothing stands out: {in_use} is in live blocks{}, and little is wasted.",
-                    trend.unwrap_or_default()
-                ),
-                format!("A slow leak shows only over a longer time. {next}"),
-            )
-        }
+        Cause::Live if timeline.len() < 3 => (
+            format!("The memory is in live blocks, {in_use}, and little is wasted."),
+            format!(
+                "One moment cannot show whether they grow: `polymalloc run --every` records that. {next}"
+            ),
+        ),
+        Cause::Live => (
+            format!(
+                "Nothing stands out: {in_use} is in live blocks, with no steady rise in {}, and little is wasted.",
+                time(span(timeline))
+            ),
+            format!("A slow leak shows only over a longer time. {next}"),
+        ),
     };
     Verdict { cause, finding, advice }
 }

@@ -20,6 +20,7 @@ fn a_killed_program_leaves_its_last_state_with_its_call_sites() {
         let timeline = report["timeline"].as_array().unwrap();
         assert!(in_use(&timeline[0]) < MIB && in_use(timeline.last().unwrap()) > 39 * MIB, "{strategy}");
         assert_eq!(in_use(&report["last"]), in_use(timeline.last().unwrap()));
+        assert_has(&report["names"].to_string(), &["hoard"]);
         assert_has(&stage.output("polymalloc map r.json -o /dev/stdout"), &["holds most is in hoard"]);
     }
 }

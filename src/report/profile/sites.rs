@@ -5,7 +5,7 @@ use crate::os::syscall::Errno;
 
 /// A deeper stack loses its outermost calls.
 pub const DEEPEST: usize = 128;
-/// A report has about this many sites at most: those that hold a smaller share are merged.
+/// A report has this many sites at most: those that hold a smaller share are merged.
 const MOST_REPORTED: u64 = 8192;
 
 /// An estimate of what some samples stand for. A sample may stand for a block and a half.
@@ -75,10 +75,11 @@ impl Sites {
             Some(_) => Amount::default(),
         };
         let least = (self.sum(held).bytes / MOST_REPORTED).max(1);
-        let (mut copy, mut others) = (Self::default(), Amount::default());
+        let (mut copy, mut kept, mut others) = (Self::default(), 0, Amount::default());
         let mut keep = |live, stack| copy.push(Site { live, total: live, ..Site::default() }, stack);
         for (site, stack) in self.iter() {
-            if held(site).bytes >= least {
+            if held(site).bytes >= least && kept < MOST_REPORTED {
+                kept += 1;
                 keep(held(site), stack)?;
             } else {
                 others = others.plus(held(site));
