@@ -19,7 +19,7 @@ bench-shares: bench
 
 bench-musl: MUSL := target/ports/x86_64-unknown-linux-musl
 bench-musl:
-	$(MAKE) TARGET=$(notdir $(MUSL)) $(MUSL)/release/polymalloc $(addprefix $(MUSL)/bench/,lua containers patterns services)
+	$(MAKE) TARGET=$(notdir $(MUSL)) $(MUSL)/release/polymalloc $(addprefix $(MUSL)/bench/,lua patterns services)
 	$(MAKE) bench ONLY=musl PEERS=mimalloc
 
 bench-inputs: $(BENCH_INPUTS)
@@ -28,7 +28,7 @@ bench-inputs: $(BENCH_INPUTS)
 $(addprefix $(BENCH)/,patterns services shapes): $(BENCH)/%: benches/workloads/%.c benches/workloads/draw.h | $(BENCH)
 	$(CC) -O2 $(WARNINGS) $(addprefix -fno-builtin-,malloc calloc realloc aligned_alloc free) -pthread $< -o $@
 $(BENCH)/containers: benches/workloads/containers.cc | $(BENCH)
-	$(CXX) -O2 $(WARNINGS) -std=c++17 $(LDFLAGS) $< -o $@
+	$(CXX) -O2 $(WARNINGS) -std=c++17 $< -o $@
 $(BENCH)/lua: benches/workloads/lua.c target/lua/vendor | $(BENCH)
 	$(CC) -O2 $(WARNINGS) -DLUA_USE_POSIX -I $(LUA_SOURCE) $< $(LUA_SOURCE)/*.c -lm -o $@
 $(BENCH)/warm: benches/warm.c | $(BENCH)

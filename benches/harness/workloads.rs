@@ -178,7 +178,7 @@ pub fn all() -> Vec<Workload> {
     ]);
     let on_musl = [
         ("lua", "lua tables.lua"),
-        ("containers", "containers"),
+        ("replace", "patterns replace"),
         ("churn", "patterns churn"),
         ("trees", "patterns trees"),
         ("grow", "patterns grow"),
