@@ -27,6 +27,8 @@ pub const FIRST_STACK: usize = 512;
 /// A batch is large enough to spread the cost of a lock.
 pub const BATCH: usize = 32 * KIB;
 pub const BATCH_BLOCKS: usize = 1024;
+/// Other shards' blocks are of no use to the thread, so it gathers fewer.
+pub const OUTBOUND: usize = 8 * KIB;
 /// A size that is freed in bursts and wanted again gets a stack that holds a burst.
 pub const CYCLE: usize = 256 * KIB;
 pub const CYCLE_BLOCKS: std::ops::RangeInclusive<usize> = 16..=8192;
@@ -50,16 +52,20 @@ pub const QUIET_MS: u64 = 20;
 
 /// Memory that stays idle through one whole period goes back.
 pub const PERIOD_MS: u64 = 750;
-/// A heap that grows by this fraction, or by the least, has outgrown its holes without waiting for that.
-pub const GROWTH_SHARE: usize = 8;
-pub const LEAST_GROWTH: usize = 4 * MIB;
+/// A shard that cuts new runs for this fraction of what it has in use, or for the least, has passed its holes
+/// over. They age then, without waiting for the period.
+pub const TURNOVER_SHARE: usize = 8;
+pub const LEAST_TURNOVER: usize = 4 * MIB;
 /// What may stay idle in any case: in the arena, and between the blocks of one shard.
 pub const ARENA_FLOOR: usize = 4 * MIB;
 pub const SHARD_FLOOR: usize = 512 * KIB;
 /// The most that a program earns, beside what it has in use, by wanting memory again that has just gone back.
 pub const MOST_EARNED: usize = 256 * MIB;
-/// Of that, what a shard may keep as whole chunks. The rest waits in the arena, for any shard.
+/// Of that, what a shard may keep as whole chunks, beside as much as it uses.
+/// The rest waits in the arena, for any shard.
 pub const MOST_KEPT: usize = 32 * MIB;
+/// A shard that has freed this fraction of what it still uses, and taken next to nothing, is shrinking.
+pub const SHRINKING: usize = 4;
 /// A shard that has freed this many times what it still uses gives back its holes without waiting.
 pub const END_OF_BURST: usize = 8;
 /// Holes are worth the loss of a huge page once they are this fraction of it, or of a shard's spans.
@@ -71,12 +77,18 @@ pub const WORTH_BORROWING: usize = 256 * KIB;
 /// A shard reports its growth in steps of this size, so that the process's one count is seldom written.
 pub const QUOTA_STEP: usize = 128 * KIB;
 
-// ---- Very large blocks ----
+// ---- Large blocks ----
 
+/// A shard keeps freed blocks that are barely written, each up to this size and all together up to this much.
+pub const LARGEST_RECENT: usize = 4 * MIB;
+pub const MOST_RECENT: usize = 32 * MIB;
 /// A larger block gets a mapping of its own: `realloc` moves it without copying, and it leaves no hole.
 pub const OWN_MAPPING: usize = 32 * MIB;
 /// But a program that frees such blocks and wants more gets them from the arena, up to this size.
 pub const LARGEST_REUSED: usize = 512 * MIB;
+/// A `malloc` in this range of sizes, with no evidence yet, is guessed to be written, but for its two ends:
+/// that is where a buffer or a stack that is barely used is touched. The top bounds the cost of a wrong guess.
+pub const GUESSED: std::ops::RangeInclusive<usize> = 8 * MIB..=128 * MIB;
 /// Half of `vm.max_map_count`.
 pub const MOST_MAPPINGS: usize = 32 * 1024;
 

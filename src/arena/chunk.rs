@@ -79,6 +79,14 @@ impl Owner {
     }
 }
 
+/// Whether a buddy tree has holes of less than a page that have not gone back to the kernel.
+#[derive(Clone, Copy)]
+pub enum SmallHoles {
+    None,
+    New,
+    Aged,
+}
+
 /// The fields are written under the owner's lock, or by the one thread that is moving the chunk.
 /// They are atomic because `free` and surveys read them with no lock.
 #[repr(C, align(64))]
@@ -97,6 +105,8 @@ pub struct Chunk {
     /// It is on its shard's stack of chunks that have been empty, above `next_empty`.
     pub stacked: AtomicBool,
     pub next_empty: Link,
+    /// A [`SmallHoles`].
+    pub small_holes: AtomicU8,
     pub(crate) owner: AtomicU8,
     /// It is mapped, and holds what dense blocks left there.
     pub(super) was_dense: AtomicBool,

@@ -126,6 +126,16 @@ impl Arena {
         Some(chunks)
     }
 
+    /// The lowest stretches of chunks that are in stock, as far as the tables reach.
+    pub fn gaps(&self) -> impl Iterator<Item = Range<usize>> + use<> {
+        let (stock, described) = (self.stock.lock(), self.space().chunks());
+        let mut all = stock.gaps().take_while(|gap| gap.start <= described && described > 0);
+        std::array::from_fn::<_, 32, _>(|_| all.next().map(|gap| [gap.start as u32, gap.end as u32]))
+            .into_iter()
+            .flatten()
+            .map(|[start, end]| start as usize..end as usize)
+    }
+
     /// Gives back what earlier blocks left, where that would only be in the way of the new ones.
     fn wipe(&self, chunks: Range<usize>, loan: Loan) {
         let is_in_the_way = |chunk| {

@@ -17,7 +17,7 @@ mod table;
 mod units;
 
 pub use budget::Budget;
-pub use chunk::{Chunk, Link, Owner};
+pub use chunk::{Chunk, Link, Owner, SmallHoles};
 pub use class::{Bin, Class};
 pub use lending::{Arena, Loan};
 pub use mappings::{Mappings, RESERVED, Slot as MappingSlot};

@@ -127,7 +127,8 @@ impl PageMap {
 
     #[inline(always)]
     pub fn marker(&self) -> Marker {
-        Marker(self.secret.load(Relaxed))
+        // SAFETY: the secret is drawn before the heap has any block.
+        Marker(unsafe { self.secret.settled() })
     }
 
     /// Says whether [`Self::fast_entry`] is to find anything.

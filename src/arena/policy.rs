@@ -98,6 +98,12 @@ impl Policy {
         }
     }
 
+    /// Whether shards report every page to the quota at once.
+    #[inline]
+    pub fn counts_exactly(&self) -> bool {
+        self.limit.get().or(self.exact_count.get()).is_some()
+    }
+
     pub fn most_mappings(&self) -> usize {
         self.mmap_max.get().unwrap_or(MOST_MAPPINGS).min(MOST_MAPPINGS)
     }

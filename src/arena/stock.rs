@@ -77,6 +77,21 @@ impl Stock {
         Some(first..first + count)
     }
 
+    /// The stretches of chunks that are in stock, lowest first. The last has no end to speak of.
+    pub fn gaps(&self) -> impl Iterator<Item = Range<usize>> {
+        let next = move |from: usize, taken: bool| {
+            let bits = |index: usize| if taken { self.words[index].taken } else { !self.words[index].taken };
+            let words = from / 64..(self.end / 64 + 1).min(self.words.len());
+            words.into_iter().find_map(|index| {
+                let rest = bits(index) >> from.saturating_sub(index * 64);
+                (rest != 0).then(|| from.max(index * 64) + rest.trailing_zeros() as usize)
+            })
+        };
+        let gap_from =
+            move |from| next(from, false).map(|start| start..next(start, true).unwrap_or(WINDOW / CHUNK));
+        std::iter::successors(gap_from(0), move |gap| gap_from(gap.end))
+    }
+
     /// Takes chunks that are in stock, and returns how many were idle.
     pub fn take(&mut self, chunks: Range<usize>) -> usize {
         let mut idle = 0;
@@ -178,6 +193,8 @@ mod tests {
             assert!(surplus.iter().all(|state| matches!(state, Some(Clean | Idle))));
             assert!(idle <= 3 && (idle > 0) == model.contains(&Some(Idle)));
         }
+        let in_gaps = stock.gaps().flatten().take_while(|&chunk| chunk < model.len());
+        assert!(in_gaps.eq((0..model.len()).filter(|&chunk| model[chunk].is_some())));
         let counts = (stock.idle, stock.taken);
         stock.recount();
         assert_eq!(counts, (stock.idle, stock.taken));

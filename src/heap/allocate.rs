@@ -54,7 +54,8 @@ impl Heap {
             return None;
         }
         let (_visit, shards) = (self.enter(local), &self.shards);
-        if !Shards::fits_arena(request) || shards.prefers_mapping(request) {
+        shards.get(local.shard()).evidence.look_before(request.size, request.zeroed);
+        if !Shards::fits_arena(request) || shards.prefers_mapping(local.shard(), request) {
             return shards.allocate_mapped(local.shard(), request);
         }
         shards.allocate_large(local.shard(), request)

@@ -6,6 +6,7 @@
 use crate::arena::{Arena, CHUNK, Chunk, Link, Owner, PAGE, PAGES_IN_CHUNK, Run};
 use crate::strategy::Placement;
 use crate::structures::runs::PageSet;
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// Four lists for holes of 1 to 8 KiB, one for each count of pages up to a chunk, and one for each count of chunks.
@@ -61,6 +62,21 @@ impl View<'_> {
             (pages, next) = (pages + self.joinable(next).trailing_ones() as usize, next + 1);
         }
         Run { start, len: pages * PAGE }
+    }
+
+    /// The length of our free run that reaches into each of `chunks` in turn, by the `pages` of each.
+    fn free_along(&self, chunks: impl Iterator<Item = usize>, pages: fn(PageSet) -> u32) -> usize {
+        let mut goes_on = true;
+        let lens = chunks.map(|index| pages(self.joinable(index)) as usize * PAGE);
+        lens.take_while(|&len| std::mem::replace(&mut goes_on, len == CHUNK)).sum()
+    }
+
+    /// The fewest chunks of a `gap` between ours that would make a free run of `len` bytes, with ours before it.
+    pub fn bridge(&self, gap: Range<usize>, len: usize) -> Option<Range<usize>> {
+        let missing = len.checked_sub(self.free_along((0..gap.start).rev(), PageSet::leading_ones))?;
+        let after = self.free_along(gap.end..self.arena.space().chunks(), PageSet::trailing_ones);
+        (missing > 0 && missing <= gap.len() * CHUNK + after)
+            .then(|| gap.start..gap.end.min(gap.start + missing.div_ceil(CHUNK)))
     }
 
     /// Where `len` bytes go, among the runs that start in a chunk.

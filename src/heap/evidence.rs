@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize};
 
 /// Sizes are told apart by their power of two, from 4 KiB up.
 const OCTAVES: usize = 20;
-/// A size that has no record is like the nearest that has, up to this many doublings away.
+/// A size whose record is unclear is like the nearest whose is clear, up to this many doublings away.
 const ALIKE: usize = 3;
 const STRIDE: usize = 4096;
 const PAGES_SEEN: usize = 8;
@@ -22,6 +22,7 @@ const WORDS_SEEN: usize = 8;
 /// A score starts at zero. Writing raises it by one and not writing lowers it by two, so that a size must be
 /// written at least twice as often as not, and one odd block changes nothing.
 const LEAST: u8 = 1;
+const UNSURE: u8 = 2;
 const DENSE: u8 = 3;
 const MOST: u8 = 5;
 
@@ -82,7 +83,10 @@ impl Evidence {
         }
         let (octaves, own) = (&self.0[usize::from(zeroed)], octave_of(size));
         let score = |index: usize| {
-            octaves.get(index).map(|octave| octave.score.load(Relaxed)).filter(|&score| score != 0)
+            octaves
+                .get(index)
+                .map(|octave| octave.score.load(Relaxed))
+                .filter(|&score| score != 0 && score != UNSURE)
         };
         match score(own) {
             Some(DENSE..) => Verdict::Written,
@@ -103,19 +107,21 @@ impl Evidence {
     pub unsafe fn handing_out(&self, start: usize, size: usize, zeroed: bool, is_new: bool, bytes: usize) {
         let octave = &self.0[usize::from(zeroed)][octave_of(size)];
         let score = octave.score.load(Relaxed);
-        // Watching old memory means writing to it, which is too dear for what is barely written.
-        if !is_new && !zeroed && (LEAST..DENSE).contains(&score) {
+        // Watching old memory means writing to it, which is too dear for what is barely written. But what
+        // such blocks leave is mostly zero, so a very large one can be watched as it is.
+        let clears = !is_new && !zeroed && score != LEAST;
+        if !is_new && !zeroed && !clears && size < EXAMINE_EVERY {
             return;
         }
         let since = octave.since.load(Relaxed) as usize
-            + if is_new || score < MOST { bytes } else { bytes / REUSE_SHARE };
-        if since < if score == 0 { EXAMINE_FIRST } else { EXAMINE_EVERY }
+            + if is_new || (score != LEAST && score != MOST) { bytes } else { bytes / REUSE_SHARE };
+        if since < if matches!(score, 0 | UNSURE) { EXAMINE_FIRST } else { EXAMINE_EVERY }
             && octave.watched_len.load(Relaxed) != 0
         {
             return octave.since.store(since as u32, Relaxed);
         }
         octave.judge();
-        if !is_new && !zeroed {
+        if clears {
             // SAFETY: the words lie in the block.
             places(start, size).flatten().for_each(|word| unsafe { *(word as *mut u32) = 0 });
         }
@@ -137,13 +143,15 @@ impl Evidence {
         }
     }
 
-    /// Looks at the watched block of a size at once, before the next one is placed. For a very large block
-    /// that costs next to nothing, and a wrong guess costs much.
+    /// Looks at the watched blocks of about this size at once, before the next one is placed. For a very
+    /// large block that costs next to nothing, and a wrong guess costs much.
     #[inline]
     pub fn look_before(&self, size: usize, zeroed: bool) {
-        let octave = &self.0[usize::from(zeroed)][octave_of(size.max(STRIDE))];
-        if size >= EXAMINE_EVERY && octave.watched.load(Relaxed) != 0 {
-            octave.judge();
+        if size >= EXAMINE_EVERY {
+            let (octaves, own) = (&self.0[usize::from(zeroed)], octave_of(size));
+            let near = if matches!(octaves[own].score.load(Relaxed), 0 | UNSURE) { ALIKE } else { 0 };
+            let alike = octaves[own - near..].iter().take(2 * near + 1);
+            alike.filter(|octave| octave.watched.load(Relaxed) != 0).for_each(Octave::judge);
         }
     }
 }
@@ -156,6 +164,7 @@ impl Octave {
             let score = match (self.score.load(Relaxed), is_written(start, len)) {
                 (0, true) => DENSE,
                 (score, true) => (score + 1).min(MOST),
+                (0, false) => UNSURE,
                 (score, false) => score.saturating_sub(2).max(LEAST),
             };
             self.score.store(score, Relaxed);

@@ -3,11 +3,11 @@
 //! Each step decides under the shard's lock, takes the memory out, and calls the kernel with no lock held.
 
 use super::shard::{Locked, ORPHANED, Shards};
-use crate::arena::{Bin, CHUNK, Listed, PAGE, Run, ShardId, bytes_in, pages_under};
+use crate::arena::{Bin, CHUNK, Listed, PAGE, Run, ShardId, SmallHoles, bytes_in, pages_under};
 use crate::os::memory;
 use crate::strategy::BINS;
 use crate::structures::runs::{PageSet, runs_of};
-use crate::tuning::{SHARD_FLOOR, WORTH_SPLITTING};
+use crate::tuning::{LEAST_TURNOVER, SHARD_FLOOR, WORTH_SPLITTING};
 use std::sync::atomic::Ordering::Relaxed;
 
 /// How much a sweep takes.
@@ -15,6 +15,8 @@ use std::sync::atomic::Ordering::Relaxed;
 enum Depth {
     /// What has been idle for a whole period, where it is worth the loss of a huge page.
     Aged,
+    /// The same, if it is much: less than a period may have passed.
+    PassedOver,
     All,
 }
 
@@ -60,8 +62,13 @@ impl Shards {
         let (mut gone, mut refused) = (0, 0);
         for index in 0..self.arena.space().chunks() {
             let (chunk, id) = (self.arena.chunk(index), self.arena.chunk(index).owner().shard());
-            let may_have_some = chunk.idle() != 0 || chunk.free.get() != 0 && chunk.huge.load(Relaxed);
-            if !may_have_some || id == 0 || id == ORPHANED || only.is_some_and(|only| only != id) {
+            if id == 0 || id == ORPHANED || only.is_some_and(|only| only != id) {
+                continue;
+            }
+            if chunk.small_holes.load(Relaxed) != SmallHoles::None as u8 {
+                gone += self.sweep_small_holes(id, index, depth);
+            }
+            if chunk.idle() == 0 && (chunk.free.get() == 0 || !chunk.huge.load(Relaxed)) {
                 continue;
             }
             let mut shard = self.lock(id);
@@ -86,6 +93,46 @@ impl Shards {
         }
         self.arena.backing.count_given_back(gone);
         (gone, refused)
+    }
+
+    /// Gives back the holes in a chunk's buddy tree that are under a page, but hold a kernel page.
+    /// Returns their bytes.
+    fn sweep_small_holes(&self, id: ShardId, index: usize, depth: Depth) -> usize {
+        let (chunk, mut from, mut gone) = (self.arena.chunk(index), 0, 0);
+        let mut shard = self.lock(id);
+        let (site, is_ours) = (shard.site, || chunk.owner().shard() == id);
+        // SAFETY: the chunk is this shard's, and we hold its lock.
+        let next_hole = |from| is_ours().then(|| unsafe { site.placement.small_hole(chunk, from) })?;
+        if depth == Depth::Aged {
+            let holes = std::iter::successors(next_hole(0), |hole| next_hole(hole.end));
+            let is_worth_it = !chunk.huge.load(Relaxed)
+                || bytes_in(chunk.idle()) + holes.map(|hole| hole.len()).sum::<usize>()
+                    >= CHUNK / WORTH_SPLITTING;
+            if !is_worth_it {
+                chunk.small_holes.store(SmallHoles::None as u8, Relaxed);
+            }
+            if !is_worth_it
+                || self.arena.policy.kept() > 0
+                || chunk.small_holes.swap(SmallHoles::Aged as u8, Relaxed) != SmallHoles::Aged as u8
+            {
+                return 0;
+            }
+        }
+        while let Some(hole) = next_hole(from) {
+            let run = Run { start: index * CHUNK + hole.start, len: hole.len() };
+            shard.state.pages.count_huge_page(site, index);
+            if shard.state.pages.claim(site, run).is_err() {
+                break;
+            }
+            drop(shard);
+            // SAFETY: we have taken the hole out of its tree.
+            gone += if unsafe { self.discard_in_use(run) } { run.len } else { 0 };
+            shard = self.lock(id);
+            shard.state.pages.free(site, run);
+            from = hole.end;
+        }
+        chunk.small_holes.store(SmallHoles::None as u8, Relaxed);
+        gone
     }
 
     /// Whether a chunk has enough aged pages to sweep. If not, all its idle pages begin to age.
@@ -186,20 +233,24 @@ impl Shards {
                 unneeded += free * self.strategy.class(bin as Bin).size();
             }
         }
-        let least =
-            (shard.state.pages.in_use / WORTH_SPLITTING).max(SHARD_FLOOR).max(self.arena.policy.kept());
+        let least = ((shard.state.pages.in_use + shard.state.pages.idle) / WORTH_SPLITTING)
+            .max(if depth == Depth::Aged { SHARD_FLOOR } else { 2 * LEAST_TURNOVER })
+            .max(self.arena.policy.kept());
         let is_worth_it = depth == Depth::All || unneeded > least;
         (0..BINS)
             .filter(move |bin| is_worth_it && bins[bin / 64] >> (bin % 64) & 1 == 1)
             .map(|bin| bin as Bin)
     }
 
-    /// Gives back the holes that have gone unneeded since the last call: in spans, and between them.
-    pub(super) fn age_holes(&self) {
-        for id in self.used() {
-            self.bins_to_sweep(id, Depth::Aged).for_each(|bin| self.sweep_spans(id, bin));
+    /// Gives back the holes of a shard that have gone unneeded since they last aged: in spans, or between them.
+    #[cold]
+    pub(super) fn age_holes(&self, id: ShardId, [in_spans, between]: [bool; 2]) {
+        if in_spans {
+            self.bins_to_sweep(id, Depth::PassedOver).for_each(|bin| self.sweep_spans(id, bin));
         }
-        self.sweep_pages(None, Depth::Aged);
+        if between {
+            self.sweep_pages(Some(id), Depth::Aged);
+        }
     }
 
     /// Ends a period, and gives back whatever has gone unneeded throughout.
@@ -207,6 +258,7 @@ impl Shards {
         let mut unneeded = 0;
         for id in self.used() {
             let mut shard = self.lock(id);
+            shard.drop_recent();
             shard.state.pages.budget.end_period();
             let len = self.surrender(shard, |index| {
                 self.arena.chunk(index).idle() & !self.arena.chunk(index).aged.get() == 0
@@ -215,9 +267,10 @@ impl Shards {
                 self.lock(id).state.pages.budget.outlived(len);
             }
             unneeded += len;
+            self.bins_to_sweep(id, Depth::Aged).for_each(|bin| self.sweep_spans(id, bin));
         }
         self.arena.age(unneeded);
-        self.age_holes();
+        self.sweep_pages(None, Depth::Aged);
         if self.reused.iter().any(|size| size.load(Relaxed) != 0) {
             self.reused[1].store(self.reused[0].swap(0, Relaxed), Relaxed);
         }
@@ -226,6 +279,7 @@ impl Shards {
     /// Gives back every free page. If `all_addresses`, every free chunk is unmapped too.
     pub(super) fn trim(&self, all_addresses: bool) {
         for id in self.used() {
+            self.lock(id).drop_recent();
             self.bins_to_sweep(id, Depth::All).for_each(|bin| self.sweep_spans(id, bin));
             self.surrender(self.lock(id), |_| true);
         }

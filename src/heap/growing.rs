@@ -4,6 +4,8 @@ use super::evidence::Verdict;
 use super::pages::Lack;
 use super::shard::{Locked, SAMPLED, Shards};
 use crate::arena::{CHUNK, Density, Loan, ShardId};
+use crate::strategy::MAX_SPAN;
+use std::ops::Range;
 
 /// The run that an attempt needs.
 #[derive(Clone, Copy)]
@@ -28,7 +30,11 @@ impl Shards {
     ) -> Option<T> {
         let outcome = match attempt(&mut shard, need.density) {
             Ok(outcome) => {
+                let (id, due) = (shard.site.shard, shard.state.pages.take_turnover());
                 drop(shard);
+                if due != [false; 2] {
+                    self.age_holes(id, due);
+                }
                 outcome
             }
             Err(lack) => self.with_more_room(shard, need, lack, &mut attempt)?,
@@ -48,11 +54,22 @@ impl Shards {
         let (id, room) = (shard.site.shard, shard.site.placement.room_for(need.len, need.align));
         let ample = (4 * room).min(BOUGHT_TOGETHER).min(shard.state.pages.extent(need.density) / 4).max(room);
         let loan = self.loan_for(&shard, need, room);
-        // Its empty chunks may be most of a longer run, which only the arena can put together.
-        self.surrender(shard, |_| room > CHUNK);
-        let lend = |len: usize| self.arena.lend(Loan { chunks: len.div_ceil(CHUNK), ..loan });
+        // A long run may need only a gap between this shard's chunks to be filled, or its last to be followed.
+        let view = shard.site.view(need.density);
+        let bridge =
+            (room > MAX_SPAN).then(|| self.arena.gaps().find_map(|gap| view.bridge(gap, room))).flatten();
+        let joins = |chunks: &Range<usize>| {
+            chunks.start > 0 && self.arena.chunk(chunks.start - 1).owner() == view.owner
+        };
+        let bridge = bridge.filter(|chunks| joins(chunks) || chunks.len() * CHUNK < room);
+        drop(shard);
+        let lend = |len: usize, at| self.arena.lend(Loan { chunks: len.div_ceil(CHUNK), at, ..loan });
+        let lend = || {
+            let bridged = bridge.and_then(|chunks| lend(chunks.len() * CHUNK, Some(chunks.start)));
+            bridged.or_else(|| lend(ample, None)).or_else(|| (ample > room).then(|| lend(room, None))?)
+        };
         if lack == Lack::Room
-            && let Some(chunks) = lend(ample).or_else(|| (ample > room).then(|| lend(room))?)
+            && let Some(chunks) = lend()
         {
             let mut shard = self.lock(id);
             let site = shard.site;

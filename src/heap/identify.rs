@@ -5,7 +5,7 @@ use super::large::large_at;
 use super::local::Local;
 use super::request::{Found, Kind};
 use super::state::Heap;
-use crate::arena::{Block, CHUNK, Entry, PAGE, Tag};
+use crate::arena::{Block, CHUNK, Entry, Marker, PAGE, Tag};
 use crate::fault::{Call, Fault};
 use crate::os::{futex, memory};
 use crate::strategy::{MAX_SPAN, MIN_ALIGN};
@@ -19,13 +19,11 @@ impl Heap {
     /// # Safety
     /// If `pointer` is into this heap, it may be used to read there.
     #[inline(always)]
-    pub unsafe fn live_small(&self, pointer: *mut u8) -> Option<(Block, &Entry)> {
+    pub unsafe fn live_small(&self, pointer: *mut u8, marker: Marker) -> Option<(Block, &Entry)> {
         let entry =
             self.map().fast_entry(pointer.addr()).filter(|entry| entry.starts_block(pointer.addr()))?;
         // SAFETY: the page map says that a block starts there.
-        unsafe {
-            Some((Block::from_ptr(pointer), entry)).filter(|&(block, _)| !self.map().marker().is_on(block))
-        }
+        unsafe { Some((Block::from_ptr(pointer), entry)).filter(|&(block, _)| !marker.is_on(block)) }
     }
 
     /// The live block that starts at `address`. If there is none, stops the program.

@@ -1,8 +1,9 @@
 //! Large blocks: each is a run of pages in a shard, listed in its chunks' headers by its first and last page.
 
-use super::evidence::Verdict;
+use super::evidence::{Verdict, is_written};
 use super::growing::Need;
 use super::pages::Claim;
+use super::recent;
 use super::request::Request;
 use super::shard::{Locked, ORPHANED, Shards};
 use crate::arena::{Block, CHUNK, Density, Loan, PAGE, Run, ShardId, Space};
@@ -33,25 +34,39 @@ pub fn large_at(space: &Space, offset: usize) -> Option<Run> {
 }
 
 impl Shards {
+    /// Whether a large block will be written. One that `realloc` moves is: it is copied, and then filled on.
+    #[inline]
+    pub(super) fn verdict(&self, id: ShardId, request: Request) -> Verdict {
+        if request.grows && request.size >= CHUNK {
+            Verdict::Written
+        } else {
+            self.get(id).evidence.verdict(request.size, request.zeroed)
+        }
+    }
+
     #[inline]
     pub(super) fn allocate_large(&self, id: ShardId, request: Request) -> Option<Block> {
         let Request { size, align, zeroed, .. } = request;
         let (evidence, placement) =
             (&self.get(id).evidence, self.strategy.ask(|strategy| strategy.placement()));
-        evidence.look_before(size, zeroed);
-        let (len, verdict) = (placement.round(size.max(1)), evidence.verdict(size, zeroed));
-        // A huge page would also make resident the part of a tree's node that the block does not fill.
-        let fills = size > CHUNK || 4 * size >= 3 * placement.room_for(len, 1);
-        let density = if verdict == Verdict::Written && fills { Density::Dense } else { Density::Sparse };
+        let (len, verdict) = (placement.round(size.max(1)), self.verdict(id, request));
+        let kept_len = recent::round(len).filter(|_| align <= PAGE && self.keeps_recent(verdict));
         self.note_used(id);
-        let Claim { run, dirty } =
-            self.with_room(self.lock(id), Need { len, align, density, verdict }, |shard, density| {
+        let mut shard = self.lock(id);
+        let Claim { run, dirty } = if let Some(run) = kept_len.and_then(|len| shard.state.recent.take(len)) {
+            self.list(run);
+            drop(shard);
+            Claim { run, dirty: run.start..run.end() }
+        } else {
+            // A huge page would also make resident the part of a tree's node that the block does not fill.
+            let fills = size > CHUNK || 4 * size >= 3 * placement.room_for(len, 1);
+            let density = if verdict == Verdict::Written && fills { Density::Dense } else { Density::Sparse };
+            let len = kept_len.unwrap_or(len);
+            self.with_room(shard, Need { len, align, density, verdict }, |shard, density| {
                 let site = shard.site;
-                shard.state.pages.allocate(site, density, len, align).inspect(|claim| {
-                    self.arena.chunk(claim.run.start / CHUNK).starts.add(page_at(claim.run.start));
-                    self.set_end(claim.run, true);
-                })
-            })?;
+                shard.state.pages.allocate(site, density, len, align).inspect(|claim| self.list(claim.run))
+            })?
+        };
         let start = self.arena.space().base() + run.start;
         // SAFETY: the block is ours.
         unsafe {
@@ -63,6 +78,19 @@ impl Shards {
             }
             Some(Block::at(start))
         }
+    }
+
+    /// A kept block counts as in use, so none is kept where that count matters.
+    #[inline]
+    fn keeps_recent(&self, verdict: Verdict) -> bool {
+        let policy = &self.arena.policy;
+        verdict == Verdict::BarelyWritten && !policy.counts_exactly() && policy.allowance(1) > 0
+    }
+
+    #[inline]
+    fn list(&self, run: Run) {
+        self.arena.chunk(run.start / CHUNK).starts.add(page_at(run.start));
+        self.set_end(run, true);
     }
 
     #[inline]
@@ -119,11 +147,21 @@ impl Shards {
         self.arena.chunk(run.start / CHUNK).starts.remove(page_at(run.start));
         self.set_end(run, false);
         let site = shard.site;
-        if site.shard != ORPHANED {
+        // A program that does not cycle has earned nothing.
+        let may_keep = shard.state.pages.budget.earned() > 0 && site.density_at(run.start) == Density::Sparse;
+        let verdict = self.get(site.shard).evidence.verdict(run.len, false);
+        if site.shard != ORPHANED && !(may_keep && self.keeps_recent(verdict) && shard.state.recent.keep(run))
+        {
             shard.state.pages.free(site, run);
             self.settle(shard);
         }
         true
+    }
+
+    pub(super) fn is_misplaced(&self, run: Run) -> bool {
+        self.arena.chunk(run.start / CHUNK).owner().density() == Density::Sparse
+            && self.arena.policy.grants_huge(true)
+            && is_written(self.arena.space().base() + run.start, run.len / 4 * 3)
     }
 
     /// Makes a large block hold `size` bytes where it lies, if what follows it is free or can be had.

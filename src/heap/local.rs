@@ -14,7 +14,7 @@ pub struct Local {
     left: Cell<isize>,
     pub(super) cache: Cell<Option<Cache>>,
     /// The first tag of its shard while it has a cache, and otherwise zero, which is near no span's.
-    pub(super) tag: Cell<u16>,
+    pub(super) tag: Cell<usize>,
     pub(super) shard: Cell<ShardId>,
     /// Counts the frees of a thread that has no slot.
     pub(super) frees: Cell<u8>,
@@ -66,11 +66,11 @@ impl Local {
     /// The block's span has this tag. The block has its mark, and is not used again.
     #[inline(always)]
     pub unsafe fn push(&self, tag: Tag, block: Block) -> bool {
-        let bin = tag.0 ^ self.tag.get();
+        let bin = usize::from(tag.0) ^ self.tag.get();
         // SAFETY: a thread whose tag is a shard's has a cache. The caller vouches for the rest.
         unsafe {
-            if usize::from(bin) < Tag::BINS {
-                return self.cache.get().unwrap_unchecked().push(StackId::own(bin), block);
+            if bin < Tag::BINS {
+                return self.cache.get().unwrap_unchecked().push(StackId::own(bin as Bin), block);
             }
             usize::from(tag.shard()) <= SHARDS
                 && self.cache.get().is_some_and(|cache| cache.push(StackId::outbound(tag.bin()), block))

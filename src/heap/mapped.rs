@@ -5,7 +5,7 @@ use super::request::Request;
 use super::shard::Shards;
 use crate::arena::{BASE_ALIGN, Block, CHUNK, ShardId, WINDOW};
 use crate::os::{Mapping, memory};
-use crate::tuning::{ALWAYS_DENSE, LARGEST_REUSED, OWN_MAPPING};
+use crate::tuning::{ALWAYS_DENSE, GUESSED, LARGEST_REUSED, OWN_MAPPING};
 use std::sync::atomic::Ordering::Relaxed;
 
 fn round(size: usize, huge: bool) -> Option<usize> {
@@ -23,13 +23,26 @@ impl Shards {
 
     /// Whether a large block is better off with a mapping of its own.
     #[inline]
-    pub(super) fn prefers_mapping(&self, request: Request) -> bool {
+    pub(super) fn prefers_mapping(&self, id: ShardId, request: Request) -> bool {
         let policy = &self.arena.policy;
         let is_large_enough = match policy.mmap_threshold.get() {
             Some(threshold) => request.size >= threshold,
-            None => request.size > OWN_MAPPING && (request.grows || !self.reuses(request.size)),
+            None => {
+                request.size > OWN_MAPPING && (request.grows || !self.reuses(request.size))
+                    || self.is_guessed(id, request)
+            }
         };
         is_large_enough && self.arena.mappings.count() < policy.most_mappings()
+    }
+
+    /// A guess is made in a mapping, so that its huge pages go when the block does.
+    #[inline]
+    fn is_guessed(&self, id: ShardId, request: Request) -> bool {
+        GUESSED.contains(&request.size)
+            && !request.zeroed
+            && self.arena.policy.kept() == 0
+            && self.arena.policy.grants_huge(true)
+            && self.verdict(id, request) == Verdict::Unknown
     }
 
     /// Whether a block about as large was freed lately, or has been asked for since.
@@ -42,7 +55,10 @@ impl Shards {
     }
 
     /// Before `len` new bytes are written, gives back the idle memory that would otherwise add to the peak.
-    fn make_way(&self, len: usize) {
+    fn make_way(&self, id: ShardId, len: usize) {
+        if self.get(id).idle.load(Relaxed) > self.arena.policy.kept().max(CHUNK) && len > OWN_MAPPING / 4 {
+            self.surrender(self.lock(id), |_| true);
+        }
         let (quota, idle) = (&self.arena.quota, self.arena.idle().saturating_sub(self.arena.policy.kept()));
         self.arena.purge((quota.used() + idle).saturating_sub(quota.peak()).min(len).min(idle));
         self.stay_within_limit();
@@ -79,11 +95,15 @@ impl Shards {
 
     pub(super) fn allocate_mapped(&self, id: ShardId, request: Request) -> Option<Block> {
         let (Request { size, zeroed, .. }, evidence) = (request, &self.get(id).evidence);
-        evidence.look_before(size, zeroed);
-        let huge = size > OWN_MAPPING / 4
-            && self.arena.policy.grants_huge(evidence.verdict(size, zeroed) == Verdict::Written);
+        let huge = size >= *GUESSED.start()
+            && self.arena.policy.grants_huge(self.verdict(id, request) == Verdict::Written);
         let block = self.map_alone(request, huge)?;
-        self.make_way(size);
+        if !huge && self.is_guessed(id, request) {
+            let inside = (block.address() + CHUNK / 2).next_multiple_of(CHUNK)
+                ..(block.address() + size - CHUNK / 2) / CHUNK * CHUNK;
+            memory::advise_huge(inside.start, inside.len(), true);
+        }
+        self.make_way(id, size);
         if size > ALWAYS_DENSE {
             // SAFETY: the block is ours.
             unsafe { evidence.handing_out(block.address(), size, zeroed, true, size) };
@@ -105,7 +125,10 @@ impl Shards {
             }
         }
         self.arena.quota.give(len);
-        if (OWN_MAPPING..=LARGEST_REUSED).contains(&len) && !self.arena.policy.is_eager() {
+        if (*GUESSED.start()..=LARGEST_REUSED).contains(&len)
+            && !self.arena.policy.is_eager()
+            && self.arena.policy.limit.get().is_none()
+        {
             self.reused[0].fetch_max((4 * len).min(LARGEST_REUSED), Relaxed);
             self.arena.note_unmapped(len);
         }
@@ -116,7 +139,7 @@ impl Shards {
     ///
     /// # Safety
     /// The block is the caller's, and on success is used only through the block returned.
-    pub(super) unsafe fn resize_mapped(&self, block: Block, size: usize) -> Option<Block> {
+    pub(super) unsafe fn resize_mapped(&self, id: ShardId, block: Block, size: usize) -> Option<Block> {
         let (arena, address, mut growth) = (&self.arena, block.address(), 0);
         let moved = arena.mappings.change(address, |len| {
             // Its last part may be room to grow.
@@ -124,17 +147,21 @@ impl Shards {
                 && arena.policy.grants_huge(size > len && is_written(address, len / 4 * 3));
             let new_len = round(size, huge)?;
             growth = new_len.saturating_sub(len);
+            // One advice for all of it makes it one mapping again, which is all that the kernel will move.
+            if len >= CHUNK {
+                memory::advise_huge(address, len, huge);
+            }
             // SAFETY: the list said that this is one whole block of ours.
             let moved = arena
                 .quota
                 .take(growth, arena.policy.limit.get(), || unsafe { memory::remap(address, len, new_len) })?;
             arena.quota.give(len.saturating_sub(new_len));
-            if growth > 0 && new_len >= CHUNK {
+            if len < CHUNK && new_len >= CHUNK {
                 memory::advise_huge(moved, new_len, huge);
             }
             Some(moved..moved + new_len)
         })?;
-        self.make_way(growth);
+        self.make_way(id, growth);
         // SAFETY: the mapping is the block.
         Some(unsafe { Block::at(moved.start) })
     }

@@ -6,6 +6,7 @@
 mod chunks;
 mod evidence;
 mod pages;
+mod recent;
 mod shard;
 mod size_class;
 mod span;

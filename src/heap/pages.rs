@@ -3,10 +3,14 @@
 //! Nothing here calls the kernel or the arena. It decides, and `giving.rs` acts once the lock is released.
 
 use super::chunks::{Chunks, View};
-use crate::arena::{Arena, Budget, CHUNK, Density, Link, Owner, PAGE, Run, ShardId, bytes_in, pages_under};
+use crate::arena::{
+    Arena, Budget, CHUNK, Density, Link, Owner, PAGE, Run, ShardId, SmallHoles, bytes_in, pages_under,
+};
 use crate::strategy::Placement;
 use crate::structures::runs::{PageSet, runs_of};
-use crate::tuning::{END_OF_BURST, MOST_KEPT, QUOTA_STEP, SHARD_FLOOR};
+use crate::tuning::{
+    END_OF_BURST, LEAST_TURNOVER, MOST_KEPT, QUOTA_STEP, SHARD_FLOOR, SHRINKING, TURNOVER_SHARE,
+};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -20,7 +24,7 @@ pub struct Site<'a> {
 
 impl<'a> Site<'a> {
     #[inline]
-    fn view(self, density: Density) -> View<'a> {
+    pub fn view(self, density: Density) -> View<'a> {
         View { arena: self.arena, placement: self.placement, owner: Owner::new(self.shard, density) }
     }
 
@@ -51,6 +55,10 @@ pub struct Pages {
     pub idle: usize,
     /// The bytes of chunks for dense blocks that it has gained since it began, or since `fork`.
     pub grown: usize,
+    /// The bytes cut for new spans since the spans last aged, and the holes of the spans that have
+    /// emptied since the idle pages did. Both rise while the program moves on to other sizes.
+    pub spans_cut: usize,
+    pub holes_released: usize,
     /// What the arena's quota counts for this shard.
     reported: usize,
     pub budget: Budget,
@@ -68,6 +76,8 @@ impl Pages {
             in_use: 0,
             idle: 0,
             grown: 0,
+            spans_cut: 0,
+            holes_released: 0,
             reported: 0,
             budget: Budget::NEW,
             empty_count: 0,
@@ -143,15 +153,12 @@ impl Pages {
         Ok(Claim { run, dirty: dirty.start.max(run.start)..dirty.end.min(run.end()) })
     }
 
-    fn is_exact(site: Site) -> bool {
-        site.arena.policy.limit.get().or(site.arena.policy.exact_count.get()).is_some()
-    }
-
     fn report_growth(&mut self, site: Site, run: Run) -> Result<(), Lack> {
         let free =
             run.chunks().map(|index| site.arena.chunk(index).free.get() & pages_under(&run.within(index)));
         let needed = self.in_use + free.map(bytes_in).sum::<usize>();
-        let more = (needed + if Self::is_exact(site) { 0 } else { QUOTA_STEP }).saturating_sub(self.reported);
+        let more = (needed + if site.arena.policy.counts_exactly() { 0 } else { QUOTA_STEP })
+            .saturating_sub(self.reported);
         site.arena.quota.take(more, site.arena.policy.limit.get(), || Some(())).ok_or(Lack::Quota)?;
         self.reported += more;
         Ok(())
@@ -163,7 +170,7 @@ impl Pages {
         let len = self.merge(site, run);
         (self.in_use, self.idle) = (self.in_use - len, self.idle + len);
         self.budget.freed(len, self.in_use);
-        let slack = if Self::is_exact(site) {
+        let slack = if site.arena.policy.counts_exactly() {
             0
         } else {
             2 * QUOTA_STEP + self.budget.earned().min(MOST_KEPT) + self.in_use.min(MOST_KEPT)
@@ -197,6 +204,9 @@ impl Pages {
             let freed = unsafe { site.placement.merge(chunk, run.within(index)) };
             len += bytes_in(freed);
             chunk.free.add(freed);
+            if freed == 0 && chunk.small_holes.load(Relaxed) == SmallHoles::None as u8 {
+                chunk.small_holes.store(SmallHoles::New as u8, Relaxed);
+            }
             if chunk.is_empty() {
                 self.empty_count += 1;
                 if !chunk.stacked.load(Relaxed) {
@@ -227,12 +237,20 @@ impl Pages {
         }
     }
 
-    /// Whether more chunks are empty than the shard has earned.
+    /// Whether enough has been allocated that the holes in spans should age, and those between them.
+    #[inline]
+    pub fn take_turnover(&mut self) -> [bool; 2] {
+        let due = (self.in_use / TURNOVER_SHARE).max(LEAST_TURNOVER);
+        [&mut self.spans_cut, &mut self.holes_released].map(|count| *count > due && std::mem::take(count) > 0)
+    }
+
+    /// Whether more chunks are empty than the shard has earned. While it allocates as much as it frees it keeps
+    /// them all: they join the ends of other chunks into long runs, which the arena could not.
     #[inline]
     pub fn has_spare_chunks(&self, site: Site) -> bool {
-        self.empty_count > 0
-            && (self.empty_count * CHUNK > self.budget.earned().min(MOST_KEPT)
-                || site.arena.policy.is_eager())
+        let is_shrinking = self.budget.streak() > self.in_use / SHRINKING;
+        let has_too_many = self.empty_count * CHUNK > self.budget.earned().min(MOST_KEPT + self.in_use);
+        self.empty_count > 0 && (is_shrinking && has_too_many || site.arena.policy.allowance(1) != 1)
     }
 
     /// Whether the idle pages between blocks should go back without waiting: a burst is over.
@@ -270,7 +288,6 @@ impl Pages {
             self.cut(site, Run::of_chunks(chunks.clone()));
             self.kinds[owner.density() as usize].count -= chunks.len();
             count += chunks.len();
-            self.grown = self.grown.min(self.extent(Density::Dense));
             for chunk in chunks.map(|index| site.arena.chunk(index)) {
                 self.idle -= bytes_in(chunk.dirty.get());
                 chunk.set_owner(Owner::NONE);

@@ -3,7 +3,7 @@
 use super::local::Local;
 use super::request::{Found, Kind, Request};
 use super::state::Heap;
-use crate::arena::{Bin, Block};
+use crate::arena::{Bin, Block, CHUNK, WINDOW};
 use crate::strategy::MAX_SMALL;
 use crate::tuning::OWN_MAPPING;
 
@@ -41,14 +41,17 @@ impl Heap {
             Kind::Small { .. } => None,
             _ if size <= MAX_SMALL || size > isize::MAX as usize => None,
             // A block that outgrows the arena's sizes moves once, and after that its pages do.
+            Kind::Large if size > WINDOW / 2 => None,
             Kind::Large
-                if size > len
-                    && (size > OWN_MAPPING
-                        && shards.prefers_mapping(Request { grows: true, ..Request::plain(size) })
-                        || size > crate::arena::WINDOW / 2) =>
+                if len <= OWN_MAPPING
+                    && size > OWN_MAPPING
+                    && shards
+                        .prefers_mapping(local.shard(), Request { grows: true, ..Request::plain(size) }) =>
             {
                 None
             }
+            // A block that began among sparse ones, and has turned out to be written, moves to huge pages.
+            Kind::Large if size > len.max(2 * CHUNK) && shards.is_misplaced(self.run_of(&found)) => None,
             Kind::Large => {
                 if size < len {
                     self.forget_advice(found.start() + size..found.end());
@@ -61,7 +64,9 @@ impl Heap {
             Kind::Mapped if size <= (len / 8).min(OWN_MAPPING / 8) => None,
             Kind::Mapped => {
                 // SAFETY: the caller says so.
-                let remap = |size| (self.enter(local), unsafe { shards.resize_mapped(found.block, size) }).1;
+                let remap = |size| {
+                    (self.enter(local), unsafe { shards.resize_mapped(local.shard(), found.block, size) }).1
+                };
                 remap(with_headroom(len, size)).or_else(|| remap(size)).or_else(|| {
                     shards
                         .may_ever_fit(Request::plain(size.saturating_sub(len)))

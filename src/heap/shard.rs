@@ -2,6 +2,7 @@
 
 use super::evidence::Evidence;
 use super::pages::{Pages, Site};
+use super::recent::Recent;
 use super::size_class::{SizeClass, Work};
 use crate::arena::{Arena, Class, ShardId, Tag};
 use crate::os::Lock;
@@ -24,6 +25,7 @@ pub struct State {
     pub returned: usize,
     pub pages: Pages,
     pub classes: [SizeClass; BINS],
+    pub recent: Recent,
 }
 
 #[repr(C, align(64))]
@@ -42,6 +44,13 @@ pub struct Locked<'a> {
 }
 
 impl Locked<'_> {
+    /// Frees the pages of the large blocks that have been kept whole.
+    pub fn drop_recent(&mut self) {
+        while let Some(run) = self.state.recent.take_any() {
+            self.state.pages.free(self.site, run);
+        }
+    }
+
     #[inline]
     pub fn class(&mut self, class: Class) -> (&mut SizeClass, Work<'_>) {
         let State { pages, classes, .. } = &mut *self.state;
@@ -90,6 +99,7 @@ impl Shards {
                         returned: 0,
                         pages: Pages::new(),
                         classes: [SizeClass::NEW; BINS],
+                        recent: Recent::NEW,
                     }),
                 }
             }; _],

@@ -74,7 +74,7 @@ impl SizeClass {
     /// Whether another shard should take blocks from here rather than grow.
     #[inline]
     pub fn has_much_to_spare(&self, class: &Class) -> bool {
-        self.free_blocks().saturating_sub(self.lent as usize / 16) * class.size()
+        self.free_blocks().saturating_sub(self.lent as usize / 32) * class.size()
             > WORTH_BORROWING + class.span_len()
     }
 
@@ -214,6 +214,7 @@ impl SizeClass {
             first || class.size() <= ALWAYS_DENSE || class.capacity() == 1 && work.pages.idle > 0
         });
         let claim = work.pages.allocate(work.site, density.ok_or(Lack::Room)?, class.span_len(), 1)?;
+        work.pages.spans_cut += claim.run.len;
         if class.capacity() == 1 {
             let start = work.addresses.base + claim.run.start;
             map.announce(start, work.site.shard, &class, 0..1);
@@ -273,6 +274,7 @@ impl SizeClass {
         self.relist(work, &mut span, Listed::Full);
         work.site.arena.map.retire(span.blocks.start, &work.class, span.touched());
         work.pages.free(work.site, span.run);
+        work.pages.holes_released += span.record.holes as usize;
         self.owned = self.owned.wrapping_sub(work.class.capacity() as u32);
         span.run.len
     }

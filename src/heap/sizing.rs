@@ -86,7 +86,11 @@ impl Sizer<'_> {
                 self.set_capacity(id, batch_capacity(size));
             }
         } else if history.capacity_blocks.get() + capacity.max(FEWEST_BLOCKS) < most_blocks {
-            self.grow(id, size, batch_capacity(size));
+            self.grow(
+                id,
+                size,
+                batch_capacity(if id.is_outbound() { size * (BATCH / OUTBOUND) } else { size }),
+            );
         }
         // A lone thread sees the end of its own burst coming, as spans empty. One of several may be asleep by then.
         while history.capacity_blocks.get() > most_blocks && (flushed.emptied > 0 || self.threads > 1) {

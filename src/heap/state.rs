@@ -19,8 +19,6 @@ pub struct Heap {
     pub(super) clock: Clock,
     /// When the current period began, or zero.
     pub(super) period_start_ms: AtomicU64,
-    /// The bytes in use when holes were last aged, or fewer if there have been fewer since.
-    pub(super) used_at_aging: AtomicUsize,
     pub(super) threads: Registry,
     /// The threads that are in a slow path without holding a slot.
     pub(super) strays: AtomicUsize,
@@ -35,7 +33,6 @@ impl Heap {
             pause: Pause::new(),
             clock: Clock::new(),
             period_start_ms: AtomicU64::new(0),
-            used_at_aging: AtomicUsize::new(0),
             threads: Registry::new(),
             strays: AtomicUsize::new(0),
             shards: Shards::new(),

@@ -9,7 +9,7 @@ use super::local::Local;
 use super::slot::{Held, Stage};
 use super::state::Heap;
 use crate::os::thread;
-use crate::tuning::{GROWTH_SHARE, LEAST_GROWTH, QUIET_MS};
+use crate::tuning::QUIET_MS;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::fence;
 
@@ -22,22 +22,10 @@ impl Heap {
     pub fn tick(&self, local: &Local, longest: usize) -> u64 {
         let now = self.now_ms();
         local.wind_up(now.wrapping_sub(local.last_tick_ms.replace(now)) < QUIET_MS, longest);
-        let (used, before) = (self.used(), self.used_at_aging.load(Relaxed));
         if now.saturating_sub(self.period_start_ms.load(Relaxed)) >= self.policy().period() {
             self.end_period(local, now);
-        } else if used.abs_diff(before) > (before / GROWTH_SHARE).max(LEAST_GROWTH) {
-            self.follow_growth(local, before, used);
         }
         now
-    }
-
-    /// Holes that a growing heap has passed over are of no use to it, however young they are.
-    #[cold]
-    fn follow_growth(&self, local: &Local, before: usize, used: usize) {
-        if used > before && self.used_at_aging.compare_exchange(before, used, Relaxed, Relaxed).is_ok() {
-            let _visit = self.enter(local);
-            self.shards.age_holes();
-        }
     }
 
     /// Ends the period, if it is over and no other thread does.
@@ -53,7 +41,6 @@ impl Heap {
         }
         let visit = self.enter(local);
         visit.cache().inspect(|own| own.empty());
-        self.used_at_aging.store(self.used(), Relaxed);
         self.steal_closed();
         self.close_caches();
         (0..if elapsed / LONG_SLEEP >= period { 2 } else { 1 }).for_each(|_| self.shards.age());

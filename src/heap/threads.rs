@@ -135,7 +135,7 @@ impl Heap {
             held.set_stage(Stage::Open);
         }
         local.cache.set(cache);
-        local.tag.set(if cache.is_some() { Tag::new(local.shard(), 0).0 } else { 0 });
+        local.tag.set(if cache.is_some() { Tag::new(local.shard(), 0).0.into() } else { 0 });
     }
 
     /// Whether any thread that has used the heap still runs. Only for a heap that has a purge period.

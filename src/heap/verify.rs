@@ -46,7 +46,8 @@ impl Heap {
                 "a shard's counts agree with its chunks",
                 id.into(),
             )?;
-            (in_use, reported) = (in_use.wrapping_sub(taken), reported + pages.reported());
+            (in_use, reported) =
+                (in_use.wrapping_sub(taken - shard.state.recent.bytes()), reported + pages.reported());
         }
         let has_orphans =
             (0..arena.space().chunks()).any(|index| arena.chunk(index).owner().shard() == ORPHANED);

@@ -3,7 +3,7 @@
 
 use super::instance::{HEAP, fast_local, is_fast};
 use super::slow;
-use crate::arena::{Block, Entry, PAGE};
+use crate::arena::{Block, Entry, Marker, PAGE};
 use crate::fault::Call;
 use crate::strategy::MIN_ALIGN;
 
@@ -75,11 +75,11 @@ pub fn allocate_aligned_zeroed(size: usize, align: usize) -> *mut u8 {
 /// # Safety
 /// The page map has vouched for the block with this entry, and nobody uses it again.
 #[inline(always)]
-unsafe fn to_cache(block: Block, entry: &Entry) {
+unsafe fn to_cache(block: Block, entry: &Entry, marker: Marker) {
     let tag = entry.tag();
     // SAFETY: the caller says so, and the page map answers only while the fast path is open.
     unsafe {
-        HEAP.map().marker().put_on(block);
+        marker.put_on(block);
         if !fast_local().push(tag, block) {
             slow::overflow(block.as_ptr(), tag.0);
         }
@@ -92,10 +92,11 @@ unsafe fn to_cache(block: Block, entry: &Entry) {
 /// Nobody uses the block again.
 #[inline(always)]
 pub unsafe fn free(pointer: *mut u8) {
+    let marker = HEAP.map().marker();
     // SAFETY: the caller gives the block up.
     unsafe {
-        match HEAP.live_small(pointer) {
-            Some((block, entry)) => to_cache(block, entry),
+        match HEAP.live_small(pointer, marker) {
+            Some((block, entry)) => to_cache(block, entry, marker),
             None => slow::free(pointer),
         }
     }
@@ -110,7 +111,7 @@ pub unsafe fn free(pointer: *mut u8) {
 pub unsafe fn resize(pointer: *mut u8, size: usize) -> *mut u8 {
     // SAFETY: the caller says so.
     unsafe {
-        match HEAP.live_small(pointer) {
+        match HEAP.live_small(pointer, HEAP.map().marker()) {
             Some((_, entry)) if HEAP.suits_small(entry.tag().bin(), entry.block_size(), size) => pointer,
             Some((_, entry)) => move_small(pointer, size, entry),
             None => slow::resize(pointer, size),
@@ -128,7 +129,7 @@ unsafe extern "C" fn move_small(pointer: *mut u8, size: usize, entry: &Entry) ->
         if new.is_null() {
             return if size <= entry.block_size() { pointer } else { new };
         }
-        to_cache(Block::from_ptr(pointer), entry);
+        to_cache(Block::from_ptr(pointer), entry, HEAP.map().marker());
         new
     }
 }
@@ -150,6 +151,6 @@ pub unsafe fn resize_to_nothing(pointer: *mut u8) {
 #[inline]
 pub unsafe fn usable_size(pointer: *mut u8) -> usize {
     // SAFETY: the block is the caller's.
-    unsafe { HEAP.live_small(pointer) }
+    unsafe { HEAP.live_small(pointer, HEAP.map().marker()) }
         .map_or_else(|| slow::usable_size(pointer), |(_, entry)| entry.block_size())
 }

@@ -167,7 +167,8 @@ pub unsafe extern "C" fn resize(pointer: *mut u8, size: usize) -> *mut u8 {
                 return block.as_ptr();
             }
         }
-        let allocate = |size| serve(size, MIN_ALIGN, false, size > found.len, size);
+        let allocate =
+            |size| serve(size, MIN_ALIGN, false, (found.len + 1..=4 * found.len).contains(&size), size);
         let new = copy_to_new(pointer, found.len, size, allocate);
         if new.is_null() {
             return if size <= found.len { pointer } else { new };

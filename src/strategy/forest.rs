@@ -34,6 +34,12 @@ impl Tree<'_> {
         self.0.largest().map_or(0, |order| 1 << order)
     }
 
+    /// The lowest hole from offset `from` on whose length is among `lens`.
+    pub fn first_hole(&self, from: usize, lens: Range<usize>) -> Option<Range<usize>> {
+        let holes = (lens.start.ilog2()..lens.end.ilog2()).filter_map(|order| self.0.next_hole(order, from));
+        holes.min_by_key(|hole| hole.offset).map(|hole| hole.offset..hole.end())
+    }
+
     /// Splits holes until `bytes` are cut out. What is left of them stays in the tree, as smaller holes.
     #[inline]
     pub fn cut(&mut self, bytes: Range<usize>) {

@@ -5,6 +5,7 @@
 
 use super::forest::{LEAF, TREE_BYTES, Tree};
 use crate::arena::{BASE_ALIGN, CHUNK, Chunk, Geometry, PAGE, PAGES_IN_CHUNK, Record, pages_under};
+use crate::os::memory;
 use crate::structures::runs::{self, PageSet};
 use std::ops::Range;
 
@@ -86,6 +87,13 @@ impl Placement {
             // SAFETY: the caller says so.
             _ => unsafe { Tree::behind(chunk) }.find(len.max(align)),
         }
+    }
+
+    /// The first hole from offset `from` on that is under a page, but holds a kernel page.
+    pub unsafe fn small_hole(self, chunk: &Chunk, from: usize) -> Option<Range<usize>> {
+        // SAFETY: the caller says so.
+        (self != Self::FirstFit)
+            .then(|| unsafe { Tree::behind(chunk) }.first_hole(from, memory::page_size()..PAGE))?
     }
 
     /// Takes free `bytes` of the chunk.

@@ -189,6 +189,12 @@ impl<'a> Buddy<'a> {
         }
     }
 
+    /// The lowest hole of exactly `order` from offset `from` on.
+    pub fn next_hole(&self, order: u32, from: usize) -> Option<Node> {
+        let first = self.shape.bit(Node { offset: from.next_multiple_of(1 << order), order });
+        self.holes.next(first).map(|bit| self.shape.node(bit)).filter(|hole| hole.order == order)
+    }
+
     /// The order of the largest hole.
     #[inline]
     pub fn largest(&self) -> Option<u32> {
