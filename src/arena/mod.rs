@@ -14,6 +14,8 @@ mod record;
 mod space;
 mod stock;
 mod table;
+#[cfg(test)]
+mod tests;
 mod units;
 
 pub use budget::Budget;

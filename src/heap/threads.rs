@@ -45,17 +45,17 @@ impl Drop for Visit<'_> {
 }
 
 impl Heap {
-    /// Gives the calling thread a slot, unless it has ended. A thread that only frees gets one after a few.
+    /// Gives the calling thread, whose id is `thread`, a slot, unless it has ended. A thread that only frees gets one after a few.
     /// If this returns true, [`Self::detach`] should run when the thread ends.
     #[cold]
-    pub fn attach(&self, local: &Local, is_freeing: bool) -> bool {
+    pub fn attach(&self, local: &Local, thread: usize, is_freeing: bool) -> bool {
         if local.has_ended.get()
             || is_freeing && local.frees.replace(local.frees.get().saturating_add(1)) < FREES_BEFORE_CACHE
         {
             return false;
         }
         let visit = self.enter(local);
-        let Some((slot, shard)) = self.threads.claim(thread::id(), self.policy().shards()) else {
+        let Some((slot, shard)) = self.threads.claim(thread, self.policy().shards()) else {
             return false;
         };
         if self.policy().period_ms.get().is_some_and(|period| period > 0) {
@@ -63,7 +63,7 @@ impl Heap {
         }
         local.slot.set(slot);
         local.shard.set(shard);
-        local.seed(process::random(thread::id() ^ local.last_tick_ms.get() as usize ^ self.used()));
+        local.seed(process::random(thread ^ local.last_tick_ms.get() as usize ^ self.used()));
         drop(visit);
         drop(self.enter(local));
         true

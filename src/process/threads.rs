@@ -42,7 +42,7 @@ pub fn attached<'a>(is_freeing: bool) -> &'a Local {
 #[cold]
 fn attach(local: &Local, is_freeing: bool) {
     // In this order, because the last two may allocate.
-    if heap().attach(local, is_freeing) {
+    if heap().attach(local, crate::os::thread::id(), is_freeing) {
         EXIT_HOOK.get().inspect(|hook| hook.arm());
         if !is_freeing {
             purger::keep_running();

@@ -95,3 +95,6 @@ macro_rules! atomics {
 }
 
 atomics!(AtomicU32(u32), AtomicUsize(usize));
+
+/// The library has one only where another thread's barrier turns it into a fence.
+pub use loom::sync::atomic::fence as compiler_fence;

@@ -37,7 +37,3 @@ pub fn wake(word: &Word, count: i32) {
     });
     woken.iter().for_each(|(_, thread)| thread.unpark());
 }
-
-pub fn sleep(_: Duration) {
-    thread::yield_now();
-}

@@ -1,5 +1,6 @@
 //! The futex lock.
 
+#[allow(dead_code, reason = "the heap uses the rest")]
 #[path = "../../src/os/lock.rs"]
 pub mod real;
 

@@ -11,10 +11,15 @@ mod atomic;
 mod execution;
 mod futex;
 mod lock;
+mod mappings;
+mod pause;
 mod pools;
 mod quota;
+mod slot;
+mod stack;
+mod table;
 
-use polymalloc::{arena, fault, structures};
+use polymalloc::{arena, structures, tuning};
 use standard::*;
 
 mod sync {
