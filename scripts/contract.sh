@@ -55,7 +55,7 @@ shift $((OPTIND - 1))
 pattern=$(IFS='|' && echo "${*:-.}")
 
 built=$out/contract ruled_out=()
-[[ -z $target ]] || mapfile -t ruled_out < <(grep -v -e '^#' -e '^$' "$root/c_tests/ports/$target.txt")
+[[ -z $target ]] || mapfile -t ruled_out < <(sed -e '/^#/d; /^$/d' -e "s/^$page: //" "$root/c_tests/ports/$target.txt")
 unset TEST_EMULATOR TEST_PAGE_SIZE
 if [[ $target == aarch64-* ]]; then
     TEST_EMULATOR=$(command -v qemu-aarch64) || refuse "qemu-aarch64 is not installed: run scripts/toolchains.sh"
@@ -110,11 +110,13 @@ run_case() {
         verdict=passed
     elif ((status == 77)) && [[ $no_skip != 1 ]]; then
         verdict=skipped
+    elif ((status == 78)) && [[ ${TEST_EMULATOR:-} ]]; then
+        verdict=beyond
     else
         verdict=failed
     fi
     echo $verdict >>"$TEST_SCRATCH/verdicts"
-    [[ $verdict != passed || $verbose ]] || return 0
+    [[ $verdict =~ failed|skipped || $verbose ]] || return 0
     printf '%-7s %-6s %s (%d ms)%s\n' $verdict "$strategy" "$name" $(((${EPOCHREALTIME//[!0-9]/} - began) / 1000)) \
         "${output:+$'\n'    ${output//$'\n'/$'\n'    }}"
 }
@@ -137,6 +139,8 @@ wait
 # A case that left no verdict counts as failed.
 passed=$(grep -c passed "$TEST_SCRATCH/verdicts" || true)
 skipped=$(grep -c skipped "$TEST_SCRATCH/verdicts" || true)
-failed=$((running - passed - skipped))
+beyond=$(grep -c beyond "$TEST_SCRATCH/verdicts" || true)
+failed=$((running - passed - skipped - beyond))
+((beyond == 0)) || echo "$beyond stopped where they would have measured the emulator; -v lists them as 'beyond'"
 echo "$passed passed, $failed failed, $skipped skipped"
 ((failed == 0))

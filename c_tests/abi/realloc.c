@@ -84,5 +84,6 @@ TEST(growing_a_very_large_block_faults_each_page_a_few_times) {
     for (size_t size = 32 * MIB; size <= final; size += PAGE) CHECK(block[size - 1] == 1);
     struct rusage usage;
     getrusage(RUSAGE_SELF, &usage);
+    need_real_machine();
     CHECK_SIZES(usage.ru_minflt, <, 4 * final / PAGE);
 }

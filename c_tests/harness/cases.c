@@ -38,6 +38,10 @@ void skip(const char *reason) {
     _exit(77);
 }
 
+void need_real_machine(void) {
+    if (getenv("TEST_EMULATOR")) _exit(78);
+}
+
 const char *strategy(void) { return polymalloc_strategy ? polymalloc_strategy() : "system"; }
 
 const char *beside_program(const char *name) {
@@ -81,6 +85,9 @@ struct ending in_child(void (*run)(size_t), size_t argument) {
     CHECK(waitpid(child, &ending.status, 0) == child);
     CHECK(pread(output, ending.output, sizeof ending.output - 1, 0) >= 0);
     close(output);
+    if (ending.status == W_EXITCODE(78, 0)) need_real_machine();
+    char *emulators_line = strstr(ending.output, "qemu: uncaught target signal");
+    if (emulators_line) *emulators_line = '\0';
     return ending;
 }
 

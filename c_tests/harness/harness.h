@@ -68,6 +68,8 @@ struct test_case {
 __attribute__((noreturn, format(printf, 3, 4))) void fail_at(const char *file, int line, const char *format,
                                                              ...);
 __attribute__((noreturn)) void skip(const char *reason);
+/* Under an emulator, ends the case with 78: what follows would measure the emulator, or be ignored by it. */
+void need_real_machine(void);
 /* Says what this thread is doing, for the message of a failure. */
 __attribute__((format(printf, 1, 2))) void doing(const char *format, ...);
 

@@ -4,6 +4,7 @@
 #include <fcntl.h>
 
 size_t proc_number(const char *path, const char *key) {
+    if (strncmp(path, "/proc/", 6) == 0) need_real_machine();
     char text[8192] = "";
     int file = open(path, O_RDONLY);
     CHECK_THAT(file >= 0 && read(file, text, sizeof text - 1) > 0, "cannot read %s", path);

@@ -13,7 +13,9 @@ struct share {
 };
 
 static const char *pprof(const char *options) {
-    return shell("google-pprof --text --show_bytes %s /proc/%d/exe heap 2>&1", options, getpid());
+    char program[4096] = "";
+    CHECK(readlink("/proc/self/exe", program, sizeof program - 1) > 0);
+    return shell("google-pprof --text --show_bytes %s '%s' heap 2>&1", options, program);
 }
 
 static struct share share_of(const char *listing, const char *function) {

@@ -7,7 +7,8 @@ use crate::os::mapped::Bytes;
 use crate::os::memory::page_size;
 use crate::os::syscall::syscall;
 
-/// How many pages one system call asks about.
+/// One system call asks about this many pages of 4 KiB, or as many bytes in larger ones: qemu-user writes a flag
+/// for each of its host's pages, whatever the program's are.
 const WINDOW: usize = 1024;
 
 /// Counts resident bytes. It asks about many pages at a time, so ranges in address order are cheap.
@@ -25,12 +26,12 @@ impl Residency {
     /// How much of `addresses`, which must be mapped, is resident.
     pub fn of(&mut self, addresses: Range<usize>) -> usize {
         let pages = addresses.start / page_size()..addresses.end.div_ceil(page_size());
-        let mut resident = 0;
+        let (mut resident, window) = (0, WINDOW * 4096 / page_size());
         for page in pages.clone() {
             // A whole window fails if it reaches past the mapping.
             let known = self.known.contains(&page)
-                || self.ask(page..page + WINDOW)
-                || self.ask(page..pages.end.min(page + WINDOW));
+                || self.ask(page..page + window)
+                || self.ask(page..pages.end.min(page + window));
             if known && self.flags[page - self.known.start] & 1 == 1 {
                 resident +=
                     addresses.end.min((page + 1) * page_size()) - addresses.start.max(page * page_size());
