@@ -35,11 +35,11 @@ trap 'rm -rf "$work"' EXIT
 mkdir -p "$home/bin"
 
 from_debian() { # PACKAGE...
-    dpkg-query --show --showformat '${db:Status-Status}\n' "$@" 2>&1 | grep -v '^installed$' >/dev/null || return 0
+    [[ $(dpkg-query --show --showformat '${db:Status-Status}\n' "$@" 2>&1 | sort -u) != installed ]] || return 0
     local as_root=(env DEBIAN_FRONTEND=noninteractive)
     ((EUID == 0)) || as_root=(sudo "${as_root[@]}")
     "${as_root[@]}" apt-get update -qq
-    "${as_root[@]}" apt-get install -y -qq --no-install-recommends "$@"
+    "${as_root[@]}" apt-get install -y -qq -o DPkg::Lock::Timeout=600 --no-install-recommends "$@"
 }
 
 from_conda() { # DIRECTORY PACKAGE...
