@@ -15,9 +15,11 @@ headers:
 	POLYMALLOC_WRITE_HEADERS=1 $(CARGO) test --locked --test headers
 
 # A program with its own xmalloc must be able to link the archive, and stable Rust has no weak symbols.
-COURSE_NAMES := my_setup my_malloc my_free xmalloc* xfree xheap_snapshot BuddyAllocator_* first_fit_* mymalloc myfree __gmon_start__ madvise dlopen
+COURSE_NAMES := my_setup my_malloc my_free xmalloc* xfree xheap_snapshot BuddyAllocator_* first_fit_* mymalloc myfree
+# Portable programs bring their own of the names that some C library lacks, and others wrap what we wrap.
+SHIMMED_NAMES := reallocarray cfree free_sized free_aligned_sized mallinfo2 __gmon_start__ madvise dlopen
 weak-course-names: $(STATIC_LIB)
-	$(OBJCOPY) --preserve-dates --wildcard $(COURSE_NAMES:%=--weaken-symbol='%') $<
+	$(OBJCOPY) --preserve-dates --wildcard $(patsubst %,--weaken-symbol='%',$(COURSE_NAMES) $(SHIMMED_NAMES)) $<
 
 $(COURSES):
 	mkdir -p $@

@@ -52,7 +52,7 @@ for harness in neighbours neighbours_static; do
     unchanged "$harness: the harness gets ours, and its library its own" "./$harness"
 done
 ./own_names_static
-echo "ok: a program with its own xmalloc links the static library"
+echo "ok: a program with its own xmalloc and reallocarray links the static library"
 ./opened "$library" libnow.so
 echo "ok: a harness that opens the library gets ours"
 
