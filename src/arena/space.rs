@@ -178,10 +178,13 @@ impl Space {
     fn place(&self) -> Option<()> {
         let (quiet, room) = (memory::quiet_addresses(), window() / 16);
         let choices = (quiet.len() - window() - 3 * room) / BASE_ALIGN;
-        let mut attempts = 0..24;
+        let at_random = (0..24).map(|attempt| {
+            quiet.start + process::random(std::ptr::from_ref(self) as usize + attempt) % choices * BASE_ALIGN
+        });
+        // ThreadSanitizer, for one, reserves all the quiet addresses. The kernel then knows where there is room.
+        let mut starts = at_random.chain(std::iter::once(4 * room).filter_map(memory::vacancy));
         while self.origin.load(Acquire) == 0 {
-            let choice = process::random(std::ptr::from_ref(self) as usize + attempts.next()?) % choices;
-            let origin = quiet.start + choice * BASE_ALIGN + room + CHUNK / 2;
+            let origin = starts.next()?.next_multiple_of(BASE_ALIGN) + room + CHUNK / 2;
             let claim = |address, len| {
                 map_step(address, len)?;
                 if self.origin.compare_exchange(0, origin, AcqRel, Acquire).is_ok() {

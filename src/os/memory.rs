@@ -62,6 +62,17 @@ pub fn map(len: usize) -> Option<usize> {
     mmap(0, len, 0).ok()
 }
 
+/// The start of `len` bytes at which nothing was mapped a moment ago.
+#[cold]
+pub fn vacancy(len: usize) -> Option<usize> {
+    let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS) as usize;
+    // SAFETY: a new mapping replaces nothing, and nobody uses it.
+    unsafe {
+        let start = syscall(libc::SYS_mmap, [0, len, libc::PROT_NONE as usize, flags, usize::MAX, 0]).ok()?;
+        unmap(start, len).then_some(start)
+    }
+}
+
 /// Maps `len` zeroed bytes at a multiple of `align`, a power of two.
 pub fn map_aligned(len: usize, align: usize) -> Option<usize> {
     let slack = align.saturating_sub(page_size());
