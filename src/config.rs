@@ -30,6 +30,15 @@ impl StrategyKind {
     }
 }
 
+/// How much misuse the heap looks for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Check {
+    #[default]
+    Frees,
+    Sampled,
+    Full,
+}
+
 /// Where the heap asks for transparent huge pages.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum HugePages {
@@ -45,7 +54,9 @@ pub enum HugePages {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Settings<'a> {
     pub strategy: StrategyKind,
-    pub full_checks: bool,
+    pub check: Check,
+    /// The `polymalloc` command, which puts names to the stacks of a diagnosis.
+    pub symbolizer: Option<&'a [u8]>,
     /// In bytes.
     pub limit: Option<usize>,
     pub huge_pages: HugePages,
@@ -158,7 +169,12 @@ impl<'a> Settings<'a> {
                 let kind = StrategyKind::ALL.into_iter().find(|kind| is(kind.name()));
                 self.strategy = kind.ok_or("bucket, buddy, slab or pool")?;
             }
-            b"CHECK" => self.full_checks = either("frees", "full", "frees or full")?,
+            b"CHECK" => {
+                let choices = [("frees", Check::Frees), ("sampled", Check::Sampled), ("full", Check::Full)];
+                self.check =
+                    choices.into_iter().find(|(name, _)| is(name)).ok_or("frees, sampled or full")?.1;
+            }
+            b"SYMBOLIZER" => self.symbolizer = Some(value),
             b"THP" => {
                 let choices =
                     [("auto", HugePages::Auto), ("never", HugePages::Never), ("always", HugePages::Always)];
@@ -239,7 +255,8 @@ mod tests {
         ]);
         let expected = Settings {
             strategy: StrategyKind::Buddy,
-            full_checks: true,
+            check: Check::Full,
+            symbolizer: None,
             limit: Some(2 << 30),
             huge_pages: HugePages::Never,
             purge_ms: Some(0),

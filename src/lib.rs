@@ -31,6 +31,9 @@ pub mod strategy;
 pub mod heap;
 
 #[doc(hidden)]
+pub mod checks;
+
+#[doc(hidden)]
 pub mod report;
 
 #[doc(hidden)]

@@ -21,12 +21,12 @@ const EXPECTED: &str = "HEAP_TEST_EXPECTS";
 fn under_each_heap(name: &str, settings: &[(&str, &str)], body: fn()) {
     if let Ok(expected) = env::var(EXPECTED) {
         let settings = config::get();
-        let check = if settings.full_checks { "full" } else { "frees" };
+        let check = format!("{:?}", settings.check).to_lowercase();
         assert_eq!(expected, format!("{} {check}", settings.strategy.name()));
         return body();
     }
     for strategy in StrategyKind::ALL.map(StrategyKind::name) {
-        for check in ["frees", "full"] {
+        for check in ["frees", "sampled", "full"] {
             let mut child = Command::new(env::current_exe().unwrap());
             child.args(["--exact", name, "--test-threads=1", "--nocapture"]).envs(settings.iter().copied());
             child.envs([("POLYMALLOC_STRATEGY", strategy), ("POLYMALLOC_CHECK", check)]);

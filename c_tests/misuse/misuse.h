@@ -1,4 +1,4 @@
-/* Commits a fault in a child process, and asserts the one line that it must die with. */
+/* Commits a fault in a child process, and asserts the line that it must die with. By default there is no other. */
 #ifndef MISUSE_H
 #define MISUSE_H
 
@@ -29,8 +29,8 @@ static inline void try_fault(void (*commit)(size_t), size_t argument, const char
     struct ending ending = in_child(commit, argument);
 
     char pattern[256];
-    snprintf(pattern, sizeof pattern, "^polymalloc: (%s)\\(0x%zx\\): (%s)( \\(block of [0-9]+ bytes\\))?\n$",
-             call, (size_t)culprit->address, fault);
+    snprintf(pattern, sizeof pattern, "^polymalloc: (%s)\\(0x%zx\\): (%s)( \\(block of [0-9]+ bytes\\))?\n%s",
+             call, (size_t)culprit->address, fault, getenv("POLYMALLOC_CHECK") ? "  [A-Z]" : "$");
     regex_t line;
     CHECK(regcomp(&line, pattern, REG_EXTENDED | REG_NOSUB) == 0);
     const char *size = strstr(ending.output, "block of ");

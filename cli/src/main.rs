@@ -15,6 +15,7 @@ mod report;
 mod run;
 mod settings;
 mod snapshot;
+mod symbolize;
 mod symbols;
 mod text;
 mod top;
@@ -49,6 +50,8 @@ enum Command {
     Profile(profile::Args),
     /// Show what grew between two reports
     Diff(diff::Args),
+    /// Put function, file and line to the stacks in a log of heap faults
+    Symbolize(symbolize::Args),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
     /// Write the man pages into a directory
@@ -68,6 +71,7 @@ fn main() -> ExitCode {
         Command::Snapshot(args) => snapshot::main(args),
         Command::Profile(args) => profile::main(args),
         Command::Diff(args) => diff::main(args),
+        Command::Symbolize(args) => symbolize::main(args),
         Command::Completions { shell } => manual::completions(Cli::command(), shell),
         Command::ManPages { directory } => manual::man_pages(Cli::command(), &directory),
     };

@@ -19,7 +19,7 @@ use polymalloc_layers::host::output;
 use polymalloc_layers::report::destination;
 
 use crate::settings::{self, STRATEGY_VARIABLE, Strategy};
-use crate::{every, inherited, library, program};
+use crate::{every, inherited, library, program, symbolize};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -31,9 +31,10 @@ pub struct Args {
     #[arg(long)]
     stats: bool,
 
-    /// Also catch writes outside a block and to a freed one
-    #[arg(long)]
-    check: bool,
+    /// Catch misuse of the heap and name its lines: in every block, or cheaply in a sample
+    #[arg(long, value_name = "MODE", num_args = 0..=1, require_equals = true, default_missing_value = "full")]
+    #[arg(value_parser = ["full", "sampled"], ignore_case = true)]
+    check: Option<String>,
 
     /// Fail allocations past this size, such as 512M or 2GiB
     #[arg(long, value_name = "SIZE", value_parser = settings::size)]
@@ -66,11 +67,13 @@ pub fn main(args: Args) -> anyhow::Result<ExitCode> {
         );
     }
     let pattern = |path: PathBuf| if supervised.is_some() { path.into() } else { claimed(path) };
+    let is_checked = args.check.is_some() || std::env::var_os("POLYMALLOC_CHECK").is_some();
     let settings: [(_, Option<OsString>); _] = [
         ("LD_PRELOAD", Some(library::preload_list(Some(&library::find()?)))),
         (STRATEGY_VARIABLE, args.strategy.map(|strategy| strategy.name().into())),
         ("POLYMALLOC_STATS", args.stats.then(|| "1".into())),
-        ("POLYMALLOC_CHECK", args.check.then(|| "full".into())),
+        ("POLYMALLOC_SYMBOLIZER", is_checked.then(symbolize::setting).flatten()),
+        ("POLYMALLOC_CHECK", args.check.map(Into::into)),
         ("POLYMALLOC_LIMIT", args.limit.map(|bytes| bytes.to_string().into())),
         ("POLYMALLOC_REPORT", args.report.map(pattern)),
         ("POLYMALLOC_PROFILE", args.profile.map(pattern)),

@@ -1,6 +1,8 @@
 //! `malloc` and its relatives, with glibc's behaviour wherever the standards leave a choice.
 
 use super::standing::{CAME_LATE, MALLOC_IS_OURS};
+use crate::checks::Family;
+use crate::fault::Call;
 use crate::os::arch::address_of;
 use crate::os::memory::page_size;
 use crate::os::process::set_errno;
@@ -74,6 +76,19 @@ unsafe fn process_free(pointer: *mut c_void) {
     unsafe { transmute::<*mut c_void, unsafe extern "C" fn(*mut c_void)>(address_of!("free"))(pointer) }
 }
 
+/// # Safety
+/// As for `free`.
+#[inline(always)]
+unsafe fn free_with_size(pointer: *mut c_void, size: usize) {
+    // SAFETY: the caller says so.
+    unsafe {
+        if super::cxx::IS_CHECKING.load(Relaxed) {
+            return process::checked::free(pointer.cast(), Call::Free, Family::Malloc, 0, Some(size));
+        }
+        process_free(pointer)
+    }
+}
+
 /// The `realloc` that is in charge.
 ///
 /// # Safety
@@ -107,16 +122,16 @@ export! {
         unsafe { process_free(pointer) }
     }
 
-    /// The size is not needed: the page map must be read anyway, to check the pointer.
-    fn free_sized (pointer: *mut c_void, _size: usize) -> () {
+    /// Only full checks look at the size: the page map must be read anyway, to check the pointer.
+    fn free_sized (pointer: *mut c_void, size: usize) -> () {
         // SAFETY: the caller gives the block up.
-        unsafe { process_free(pointer) }
+        unsafe { free_with_size(pointer, size) }
     }
 
     /// As [`free_sized`].
-    fn free_aligned_sized (pointer: *mut c_void, _align: usize, _size: usize) -> () {
+    fn free_aligned_sized (pointer: *mut c_void, _align: usize, size: usize) -> () {
         // SAFETY: the caller gives the block up.
-        unsafe { process_free(pointer) }
+        unsafe { free_with_size(pointer, size) }
     }
 
     /// A product that overflows is `ENOMEM`.

@@ -3,21 +3,31 @@
 //! Four basic forms reach the heap: `new` and `delete`, plain and aligned. The standard defines each
 //! of the others as a call to a simpler form, so that a program may replace the basic ones alone. The basic
 //! ones in turn use the process's `malloc` and `free`, as the C++ runtime's do. All of those calls go through
-//! the global offset table, where a replacement takes our place.
+//! words that the loader fills, so a replacement takes our place.
 //!
 //! An exception must not cross a Rust frame, so the forms that throw are assembly.
 
-use super::standing::MALLOC_IS_OURS;
+use crate::checks::Family;
+use crate::fault::Call;
 use crate::host::cxx_runtime::{self, Runtime, Throwing};
 use crate::os::arch::{self, address_of, private_label};
-use crate::process;
+use crate::process::{self, checked};
 use std::ffi::c_void;
 use std::mem::transmute;
 use std::ptr::{NonNull, null_mut};
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+/// `new` is no more than our `malloc`.
+pub static NEW_IS_DIRECT: AtomicBool = AtomicBool::new(false);
+/// The heap is told which form allocates and releases each block.
+pub static IS_CHECKING: AtomicBool = AtomicBool::new(false);
 
 /// Stands for the alignment in the forms that take none.
 const UNALIGNED: usize = 0;
+
+const fn is_array(symbol: &str) -> bool {
+    symbol.as_bytes()[3] == b'a'
+}
 
 /// Exports `$symbol` as a naked function.
 macro_rules! operator {
@@ -35,7 +45,7 @@ macro_rules! operator {
 /// A form that ends in the process's `$simpler`, which ignores any further arguments.
 macro_rules! forward {
     ($symbol:literal => $simpler:literal) => {
-        operator!($symbol, arch::forward!($simpler, private_label!($symbol)));
+        operator!($symbol, arch::forward!($symbol => $simpler));
     };
 }
 
@@ -49,7 +59,7 @@ macro_rules! nothrow {
                 if throwing == address_of!(concat!($throwing, ".ours"))
                     && address_of!($basic) == address_of!(concat!($basic, ".ours"))
                 {
-                    return new_or_null(size, alignment, caller);
+                    return new_or_null(size, alignment, const { is_array($symbol) }, caller);
                 }
                 // SAFETY: the program's replacement takes these arguments, and has an address.
                 unsafe { cxx_runtime::call_catching(size, alignment, NonNull::new_unchecked(throwing)) }.value
@@ -64,9 +74,12 @@ macro_rules! drop_size {
     ($symbol:literal => $simpler:literal) => {
         const _: () = {
             #[unsafe(export_name = $symbol)]
-            unsafe extern "C" fn operator(block: *mut u8, _size: usize, alignment: usize) {
+            unsafe extern "C" fn operator(block: *mut u8, size: usize, alignment: usize) {
                 // SAFETY: this is the simpler form's type, and the caller gives the block up.
                 unsafe {
+                    if IS_CHECKING.load(Relaxed) {
+                        return checked_delete(block, const { is_array($symbol) }, Some(size), alignment);
+                    }
                     transmute::<*mut c_void, extern "C" fn(*mut u8, usize)>(address_of!($simpler))(
                         block, alignment,
                     )
@@ -77,8 +90,8 @@ macro_rules! drop_size {
 }
 
 // In these names `nw` is new, `na` new[], `dl` delete, `da` delete[], `Pv` the pointer and `m` a size.
-operator!("_Znwm", arch::branch!(MALLOC_IS_OURS, new, new_or_throw, private_label!("_Znwm")));
-operator!("_ZnwmSt11align_val_t", arch::retry!(step, private_label!("_ZnwmSt11align_val_t")));
+operator!("_Znwm", arch::branch!(NEW_IS_DIRECT, new, new_or_throw, private_label!("_Znwm")));
+operator!("_ZnwmSt11align_val_t", arch::retry!(step::<false>, private_label!("_ZnwmSt11align_val_t")));
 forward!("_Znam" => "_Znwm");
 forward!("_ZnamSt11align_val_t" => "_ZnwmSt11align_val_t");
 nothrow!("_ZnwmRKSt9nothrow_t" => "_Znwm", "_Znwm", aligned: false);
@@ -120,12 +133,17 @@ unsafe extern "C" fn new(size: usize) -> *mut u8 {
     arch::branch!(NEVER, new_or_throw, new_or_throw, "")
 }
 
-fn attempt(size: usize, alignment: usize) -> *mut u8 {
+#[inline(always)]
+fn attempt(size: usize, alignment: usize, is_array: bool) -> *mut u8 {
     if alignment != UNALIGNED && !alignment.is_power_of_two() {
         return null_mut();
     }
-    if MALLOC_IS_OURS.load(Relaxed) {
+    if NEW_IS_DIRECT.load(Relaxed) {
         return process::allocate_aligned(size, alignment.max(1));
+    }
+    if IS_CHECKING.load(Relaxed) {
+        let family = if is_array { Family::NewArray } else { Family::New };
+        return checked::allocate(size, alignment.max(process::MIN_ALIGN), false, family);
     }
     // Another allocator may refuse a size of zero, or one that is no multiple of the alignment.
     let Some(size) = size.max(1).checked_next_multiple_of(alignment.max(1)) else { return null_mut() };
@@ -146,12 +164,17 @@ fn attempt(size: usize, alignment: usize) -> *mut u8 {
 /// No Rust frame lies between this call and the code that catches.
 #[unsafe(naked)]
 unsafe extern "C" fn new_or_throw(size: usize, alignment: usize) -> *mut u8 {
-    arch::retry!(step)
+    arch::retry!(step::<false>)
 }
 
 /// One round of that loop. On failure it leaves in `next` a function to call, and its arguments.
-unsafe extern "C" fn step(size: usize, alignment: usize, caller: usize, next: *mut [usize; 3]) -> *mut u8 {
-    let block = attempt(size, alignment);
+pub unsafe extern "C" fn step<const IS_ARRAY: bool>(
+    size: usize,
+    alignment: usize,
+    caller: usize,
+    next: *mut [usize; 3],
+) -> *mut u8 {
+    let block = attempt(size, alignment, IS_ARRAY);
     if block.is_null() {
         let runtime = Runtime::of(caller);
         let handle = |handler: Throwing| [handler.as_ptr() as usize, 0, 0];
@@ -162,13 +185,23 @@ unsafe extern "C" fn step(size: usize, alignment: usize, caller: usize, next: *m
 }
 
 /// The same loop for the nothrow forms. It throws nothing itself, so it needs no C++ runtime.
-fn new_or_null(size: usize, alignment: usize, caller: usize) -> *mut u8 {
+fn new_or_null(size: usize, alignment: usize, is_array: bool, caller: usize) -> *mut u8 {
     // SAFETY: a new-handler takes no arguments.
     let returns = |handler: Throwing| !unsafe { cxx_runtime::call_catching(0, 0, handler) }.threw;
     loop {
-        let block = attempt(size, alignment);
+        let block = attempt(size, alignment, is_array);
         if !block.is_null() || !Runtime::of(caller).new_handler().is_some_and(returns) {
             return block;
         }
     }
+}
+
+/// # Safety
+/// Nobody uses the block again.
+#[inline(always)]
+pub unsafe fn checked_delete(block: *mut u8, is_array: bool, size: Option<usize>, alignment: usize) {
+    let (call, family) =
+        if is_array { (Call::DeleteArray, Family::NewArray) } else { (Call::Delete, Family::New) };
+    // SAFETY: the caller says so.
+    unsafe { checked::free(block, call, family, alignment, size) }
 }

@@ -10,6 +10,7 @@ static CONSTRUCTOR: extern "C" fn() = {
         fork_gate::install();
         visit(|loader| {
             standing::find(loader);
+            super::mismatches::start();
             advice::find_next(loader);
             #[cfg(target_env = "gnu")]
             glibc::LOADS.store(loader.loads, std::sync::atomic::Ordering::Relaxed);

@@ -18,6 +18,8 @@ mod loading;
 #[cfg(all(feature = "c-abi", not(test)))]
 mod mallinfo;
 #[cfg(all(feature = "c-abi", not(test)))]
+mod mismatches;
+#[cfg(all(feature = "c-abi", not(test)))]
 mod polymalloc;
 #[cfg(all(feature = "c-abi", not(test)))]
 mod standing;

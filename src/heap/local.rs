@@ -29,6 +29,8 @@ pub struct Local {
     pub(super) slot: Cell<*const Slot>,
     pub(super) last_tick_ms: Cell<u64>,
     random: Cell<usize>,
+    /// How many calls it is inside under `POLYMALLOC_CHECK=full`.
+    pub(crate) checks: Cell<u8>,
 }
 
 impl Local {

@@ -3,6 +3,7 @@
 pub mod copies;
 pub mod cxx_runtime;
 pub mod file;
+pub mod filter;
 pub mod first_stderr;
 pub mod loader;
 pub mod object;

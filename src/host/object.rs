@@ -102,10 +102,15 @@ impl Object {
         self.has_code_at(Self::is_ours as *const () as usize)
     }
 
-    /// The last part of its path. glibc gives the program none.
-    pub fn file_name(&self) -> &'static [u8] {
+    /// glibc gives the program none.
+    pub fn path(&self) -> &'static [u8] {
         // SAFETY: a path is a C string that the loader keeps for as long as the object.
-        if self.path.is_null() { b"" } else { file_name(unsafe { CStr::from_ptr(self.path) }.to_bytes()) }
+        if self.path.is_null() { b"" } else { unsafe { CStr::from_ptr(self.path) }.to_bytes() }
+    }
+
+    /// The last part of its path.
+    pub fn file_name(&self) -> &'static [u8] {
+        file_name(self.path())
     }
 
     fn entries(&self) -> impl Iterator<Item = [usize; 2]> + use<> {

@@ -24,6 +24,11 @@ fn ask(call: c_long) -> usize {
     unsafe { syscall(call, []) }.unwrap_or(0)
 }
 
+/// The program's file. Empty without `/proc`.
+pub fn path() -> Bytes {
+    file::read_link(b"/proc/self/exe").unwrap_or_default()
+}
+
 /// The arguments, each followed by a NUL. Empty without `/proc`.
 pub fn command_line() -> Bytes {
     let mut line = Bytes::new();

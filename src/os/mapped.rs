@@ -7,6 +7,7 @@ use std::{fmt, slice};
 
 use super::Mapping;
 use super::memory::page_size;
+use super::segments::Zeroable;
 use super::syscall::Errno;
 
 /// The first `len` items in the mapping are initialised.
@@ -31,6 +32,23 @@ impl<T: Copy> MappedVec<T> {
         Ok(filled)
     }
 
+    /// Its pages become resident only as they are used.
+    pub fn zeroed(len: usize) -> Result<Self, Errno>
+    where
+        T: Zeroable,
+    {
+        let mut zeroed = Self::new();
+        // SAFETY: the type allows it.
+        unsafe { zeroed.extend_with_zeros(len) }.map(|()| zeroed)
+    }
+
+    /// # Safety
+    /// All zero is a valid item, and the vector has never been truncated.
+    pub unsafe fn extend_with_zeros(&mut self, more: usize) -> Result<(), Errno> {
+        self.reserve(more).map(|()| self.len += more)
+    }
+
+    #[inline]
     pub fn push(&mut self, item: T) -> Result<(), Errno> {
         self.extend(&[item])
     }

@@ -100,6 +100,35 @@ pub fn map_at(address: usize, len: usize) -> Result<(), MapError> {
     }
 }
 
+fn map_closed(address: usize, len: usize, flags: i32) -> Result<usize, Errno> {
+    let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | flags) as usize;
+    // SAFETY: only `close` passes MAP_FIXED, and its caller answers for that.
+    unsafe { syscall(libc::SYS_mmap, [address, len, libc::PROT_NONE as usize, flags, usize::MAX, 0]) }
+}
+
+/// Takes `len` bytes of addresses, which cannot be touched until they are opened.
+pub fn reserve(len: usize) -> Option<usize> {
+    map_closed(0, len, 0).ok()
+}
+
+/// Lets reserved pages be read and written. This fails if the process has too many mappings.
+///
+/// # Safety
+/// The pages are the caller's.
+pub unsafe fn open(pages: Range<usize>) -> bool {
+    let protection = (libc::PROT_READ | libc::PROT_WRITE) as usize;
+    // SAFETY: the caller owns the range.
+    unsafe { syscall(libc::SYS_mprotect, [pages.start, pages.len(), protection]) }.is_ok()
+}
+
+/// Gives open pages back, and leaves their addresses reserved. If the kernel refuses, they stay open.
+///
+/// # Safety
+/// The pages are the caller's, and their contents are not wanted.
+pub unsafe fn close(pages: Range<usize>) {
+    let _ = map_closed(pages.start, pages.len(), libc::MAP_FIXED);
+}
+
 /// Unmaps a range. This fails if it would split a mapping when the process has too many.
 ///
 /// # Safety

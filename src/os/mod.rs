@@ -12,6 +12,7 @@ mod mapping;
 pub mod memory;
 pub mod process;
 pub mod segments;
+pub mod signal;
 pub mod syscall;
 pub mod thread;
 #[cfg(feature = "lock-times")]

@@ -67,6 +67,15 @@ pub fn kernel_id() -> u32 {
     unsafe { syscall(libc::SYS_gettid, []) }.unwrap_or(0) as u32
 }
 
+/// The same with no system call, from libc's record: the number is part of that of the thread's clock.
+#[inline]
+pub fn known_id() -> u32 {
+    let mut clock = !0;
+    // SAFETY: libc writes only `clock`.
+    unsafe { libc::pthread_getcpuclockid(libc::pthread_self(), &mut clock) };
+    !clock as u32 >> 3
+}
+
 /// Whether the process still has the thread with this [`kernel_id`].
 pub fn is_alive(kernel_id: u32) -> bool {
     // SAFETY: signal 0 is not sent.

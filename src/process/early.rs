@@ -7,6 +7,20 @@ use super::instance::{HEAP, is_set_up};
 use crate::heap::Request;
 use crate::os::arch::address_of;
 use std::ptr::null_mut;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+static HAS_SERVED: AtomicBool = AtomicBool::new(false);
+
+pub fn has_served() -> bool {
+    HAS_SERVED.load(Relaxed)
+}
+
+/// For a heap whose other blocks are fenced, and so never start where a mapping does.
+#[inline]
+pub fn may_have_served(pointer: *mut u8) -> bool {
+    has_served() && pointer.addr().is_multiple_of(4096) && usable_size(pointer) > 0
+}
 
 /// Our constructor sets the heap up. Before that, only libc's shows that the loader has finished.
 #[inline]
@@ -18,6 +32,7 @@ pub fn is_now() -> bool {
 /// The block is zero.
 #[cold]
 pub fn allocate(request: Request) -> *mut u8 {
+    HAS_SERVED.store(true, Relaxed);
     HEAP.allocate_in_extremity(request).map_or(null_mut(), |block| block.as_ptr())
 }
 

@@ -3,7 +3,7 @@
 //! Set-up happens on first use, which may come before any constructor. It neither allocates nor makes a
 //! system call.
 
-use crate::config::{self, GLIBC_VARIABLES, parameter};
+use crate::config::{self, Check, GLIBC_VARIABLES, parameter};
 use crate::heap::{Heap, Local};
 use crate::os::thread;
 use crate::strategy::MAX_SMALL;
@@ -53,12 +53,6 @@ pub fn heap() -> &'static Heap {
         }
     });
     &HEAP
-}
-
-/// Whether a block that starts at `address` would be this heap's.
-#[cold]
-pub fn owns(address: usize) -> bool {
-    HEAP.map().entry(address).is_some() || HEAP.mapping_len(address) > 0
 }
 
 /// The program has asked the kernel to keep the memory at `address` from its children.
@@ -118,7 +112,7 @@ pub fn has_static_tls() -> bool {
 
 /// The fast paths stay closed while every block needs work, which is why that work costs them no branch.
 fn set_fast_paths() {
-    let is_open = FAST.offset.load(Relaxed) != 0 && perturb().is_none() && !config::get().full_checks;
+    let is_open = FAST.offset.load(Relaxed) != 0 && perturb().is_none() && config::get().check != Check::Full;
     FAST.below.store(if is_open { MAX_SMALL + 1 } else { 0 }, Release);
     HEAP.map().set_fast(is_open);
 }

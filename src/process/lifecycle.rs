@@ -2,7 +2,7 @@
 
 use super::instance::{HEAP, has_static_tls, heap, local, open_fast_path};
 use super::threads::{attached, hook_exits, unhook_exits};
-use super::{purger, records};
+use super::{checked, purger, records};
 use crate::os::process;
 use crate::{fault, host};
 
@@ -17,6 +17,7 @@ static CONSTRUCTOR: extern "C" fn() = {
         }
         hook_exits();
         process::at_fork(before_fork, after_fork_in_parent, after_fork_in_child);
+        checked::start();
         if purger::is_wanted() {
             attached(false);
             purger::start();
@@ -29,6 +30,7 @@ static CONSTRUCTOR: extern "C" fn() = {
 #[unsafe(link_section = ".fini_array")]
 static DESTRUCTOR: extern "C" fn() = {
     extern "C" fn destructor() {
+        checked::finish();
         unhook_exits();
         #[cfg(feature = "lock-times")]
         crate::os::timed_lock::print();

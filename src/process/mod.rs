@@ -2,8 +2,10 @@
 
 mod anchor;
 pub mod api;
+pub mod checked;
 mod early;
 mod fast;
+mod guarded;
 mod instance;
 mod lifecycle;
 mod observer;
@@ -19,6 +21,6 @@ pub use fast::{
     allocate, allocate_aligned, allocate_aligned_zeroed, allocate_zeroed, free, resize, resize_to_nothing,
     usable_size,
 };
-pub use instance::{heap, note_fork_advice, owns, tune};
-pub use slow::trim;
+pub use instance::{heap, note_fork_advice, tune};
+pub use slow::{owns, trim};
 pub use watch::{write_profile, write_report};

@@ -5,8 +5,10 @@
 
 use super::instance::{HEAP, heap, local, perturb};
 use super::threads::attached;
-use super::{early, observer};
+use super::{checked, early, guarded, observer};
 use crate::arena::{Block, Tag};
+use crate::checks::Family;
+use crate::config::{self, Check};
 use crate::fault::{self, Call};
 use crate::heap::{Found, Kind, Local, Request, SAMPLED, with_headroom};
 use crate::os::process;
@@ -29,7 +31,32 @@ pub extern "C" fn allocate_counted_with(size: usize, align: usize, zeroed: bool)
 /// For a request that the fast path does not serve.
 #[inline(never)]
 pub extern "C" fn allocate(size: usize, align: usize, zeroed: bool) -> *mut u8 {
+    if !early::is_now() && checked::is_on() {
+        return checked::allocate(size, align, zeroed, Family::Malloc);
+    }
     serve(size, align, zeroed, false, size.max(1))
+}
+
+/// Whose block a pointer is taken for.
+enum Keeper {
+    Early,
+    Heap,
+    Fenced,
+    Guarded,
+}
+
+#[inline(always)]
+fn keeper(pointer: *mut u8) -> Keeper {
+    if early::is_now() {
+        return Keeper::Early;
+    }
+    match config::get().check {
+        Check::Frees => Keeper::Heap,
+        Check::Full if early::may_have_served(pointer) => Keeper::Early,
+        Check::Full => Keeper::Fenced,
+        Check::Sampled if guarded::holds(pointer.addr()) => Keeper::Guarded,
+        Check::Sampled => Keeper::Heap,
+    }
 }
 
 /// The request comes in registers, so that the entry points jump here and leave no frame on a sampled stack.
@@ -48,7 +75,12 @@ extern "C" fn serve(size: usize, align: usize, zeroed: bool, grows: bool, uncoun
         if uncounted > 0 {
             local.count(uncounted.min(u32::MAX as usize));
         }
-        observer::allocate(local, request)
+        // After a guarded block the countdown is still run out, so the next request ticks.
+        let may_guard = local.is_due() && config::get().check == Check::Sampled;
+        may_guard
+            .then(|| guarded::allocate(local, request))
+            .flatten()
+            .or_else(|| observer::allocate(local, request))
     };
     let Some(block) = block else {
         process::set_errno(libc::ENOMEM);
@@ -78,13 +110,18 @@ pub unsafe extern "C" fn free(pointer: *mut u8) {
 /// Nobody uses the block again.
 #[inline(never)]
 pub unsafe extern "C" fn free_for(pointer: *mut u8, call: Call) {
-    if early::is_now() {
-        // SAFETY: the caller gives the block up.
-        unsafe { early::free(pointer) };
-    } else if !fault::is_stopping() {
-        let (heap, local) = (heap(), attached(true));
-        // SAFETY: the caller gives the block up.
-        unsafe { release(local, heap.live_block(local, pointer.addr(), call)) };
+    // SAFETY: the caller gives the block up.
+    unsafe {
+        match keeper(pointer) {
+            Keeper::Early => early::free(pointer),
+            _ if fault::is_stopping() => {}
+            Keeper::Fenced => checked::free(pointer, call, Family::Malloc, 0, None),
+            Keeper::Guarded => guarded::free(pointer, call),
+            Keeper::Heap => {
+                let (heap, local) = (heap(), attached(true));
+                release(local, heap.live_block(local, pointer.addr(), call));
+            }
+        }
     }
 }
 
@@ -148,10 +185,37 @@ pub unsafe fn copy_to_new(
 /// On success the block is used only through the pointer returned.
 #[inline(never)]
 pub unsafe extern "C" fn resize(pointer: *mut u8, size: usize) -> *mut u8 {
-    if early::is_now() {
-        // SAFETY: the caller says so.
-        return unsafe { early::resize(pointer, size) };
+    // SAFETY: the caller says so.
+    unsafe {
+        match keeper(pointer) {
+            Keeper::Early => early::resize(pointer, size),
+            Keeper::Fenced => checked::resize(pointer, size),
+            Keeper::Guarded => move_guarded(pointer, size),
+            Keeper::Heap => resize_in_heap(pointer, size),
+        }
     }
+}
+
+/// # Safety
+/// As for [`resize`].
+#[cold]
+unsafe fn move_guarded(pointer: *mut u8, size: usize) -> *mut u8 {
+    let len = guarded::size_of(pointer, Call::Realloc);
+    // SAFETY: the caller says so.
+    unsafe {
+        let new = copy_to_new(pointer, len, size, |size| allocate(size, MIN_ALIGN, false));
+        if new.is_null() {
+            return if size <= len { pointer } else { new };
+        }
+        free_for(pointer, Call::Realloc);
+        new
+    }
+}
+
+/// # Safety
+/// As for [`resize`].
+#[inline(always)]
+unsafe fn resize_in_heap(pointer: *mut u8, size: usize) -> *mut u8 {
     let (heap, is_stopping) = (heap(), fault::is_stopping());
     let local = if is_stopping { local() } else { attached(false) };
     let found = heap.live_block(local, pointer.addr(), Call::Realloc);
@@ -182,13 +246,29 @@ pub unsafe extern "C" fn resize(pointer: *mut u8, size: usize) -> *mut u8 {
 
 #[cold]
 pub fn usable_size(pointer: *mut u8) -> usize {
-    if early::is_now() {
-        return early::usable_size(pointer);
+    match keeper(pointer) {
+        _ if pointer.is_null() => 0,
+        Keeper::Early => early::usable_size(pointer),
+        Keeper::Fenced => checked::usable_size(pointer),
+        Keeper::Guarded => guarded::size_of(pointer, Call::UsableSize),
+        Keeper::Heap => heap().live_block(local(), pointer.addr(), Call::UsableSize).len,
     }
-    if pointer.is_null() { 0 } else { heap().live_block(local(), pointer.addr(), Call::UsableSize).len }
+}
+
+/// Whether a block that starts at `address` would be this heap's.
+#[cold]
+pub fn owns(address: usize) -> bool {
+    let is_mapped = || match config::get().check {
+        Check::Full => HEAP.around(local(), address).is_some(),
+        _ => HEAP.mapping_len(address) > 0,
+    };
+    HEAP.map().entry(address).is_some() || guarded::holds(address) || is_mapped()
 }
 
 /// Gives back all the memory that it can, from every thread. Returns whether there was any.
 pub fn trim() -> bool {
+    if checked::is_on() {
+        checked::drain();
+    }
     !fault::is_stopping() && heap().trim(local())
 }

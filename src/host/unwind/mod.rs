@@ -8,6 +8,7 @@ mod finder;
 mod object;
 mod reader;
 mod rule;
+mod trail;
 
 use std::ops::Range;
 
@@ -18,6 +19,7 @@ use finder::Finder;
 use object::Object;
 use reader::Reader;
 use rule::{Rule, SavedFp, Top};
+pub use trail::Trail;
 
 const CACHE_BITS: u32 = 12;
 
@@ -37,10 +39,10 @@ struct Cached {
 
 /// The registers that a walk needs, as they were in one frame.
 #[derive(Clone, Copy)]
-struct Frame {
-    pc: usize,
-    sp: usize,
-    fp: usize,
+pub struct Frame {
+    pub pc: usize,
+    pub sp: usize,
+    pub fp: usize,
 }
 
 impl Unwinder {
@@ -64,23 +66,41 @@ impl Unwinder {
     /// number. Calls from frames that lie wholly below the stack address `floor` are left out.
     #[inline(never)]
     pub fn walk(&mut self, floor: usize, callers: &mut [usize]) -> usize {
-        let [pc, sp, fp] = arch::frame_registers();
-        let (mut frame, mut stack) = (Frame { pc, sp, fp }, Reader::trusting(sp));
-        let mut object = None;
         let mut depth = 0;
-        while let Some(slot) = callers.get_mut(depth) {
+        self.climb(Frame::here(), |_, caller| {
+            if caller.sp > floor && depth < callers.len() {
+                callers[depth] = caller.pc;
+                depth += 1;
+            }
+            depth < callers.len()
+        });
+        depth
+    }
+
+    /// As [`Self::walk`], from one of this thread's frames. Slots of `callers` that are not needed stay as they are.
+    pub fn follow(&mut self, frame: Frame, callers: &mut [usize]) -> Trail {
+        let (mut trail, mut slots) = (Trail::new(frame), callers.iter_mut());
+        self.climb(frame, |rule, caller| {
+            trail.step(rule, caller);
+            slots.next().map(|slot| *slot = caller.pc).is_some() && slots.len() > 0
+        });
+        trail
+    }
+
+    /// Visits each caller, with the rule that led there, for as long as `visit` returns true.
+    #[inline(always)]
+    fn climb(&mut self, mut frame: Frame, mut visit: impl FnMut(Rule, Frame) -> bool) {
+        let (mut stack, mut object) = (Reader::trusting(frame.sp), None);
+        loop {
             if !object.as_ref().is_some_and(|object: &Object| object.addresses.contains(&frame.pc)) {
                 object = self.finder.object_at(frame.pc);
             }
             let rule = object.as_ref().map_or(Rule::FRAME_POINTER, |object| self.rule(object, frame.pc));
-            let Some(caller) = frame.caller(rule, &mut stack) else { break };
-            frame = caller;
-            if frame.sp > floor {
-                *slot = frame.pc;
-                depth += 1;
+            match frame.caller(rule, &mut stack) {
+                Some(caller) if visit(rule, caller) => frame = caller,
+                _ => return,
             }
         }
-        depth
     }
 
     fn rule(&mut self, object: &Object, pc: usize) -> Rule {
@@ -95,6 +115,13 @@ impl Unwinder {
 }
 
 impl Frame {
+    /// That of the function that this is inlined in.
+    #[inline(always)]
+    pub fn here() -> Self {
+        let [pc, sp, fp] = arch::frame_registers();
+        Self { pc, sp, fp }
+    }
+
     fn caller(self, rule: Rule, stack: &mut Reader) -> Option<Self> {
         let top = match rule.top {
             Top::Unknown => return None,

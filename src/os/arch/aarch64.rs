@@ -51,14 +51,15 @@ macro_rules! address_of {
 pub(crate) use address_of;
 
 macro_rules! forward {
-    ($symbol:literal $(, $label:expr)?) => {
+    ($symbol:literal => $target:literal) => {
         std::arch::naked_asm!(
             ".cfi_startproc",
-            $($label,)?
-            concat!("adrp x16, :got:", $symbol),
-            concat!("ldr x16, [x16, :got_lo12:", $symbol, "]"),
+            $crate::os::arch::private_label!($symbol),
+            concat!("adrp x16, ", $symbol, ".next"),
+            concat!("ldr x16, [x16, :lo12:", $symbol, ".next]"),
             "br x16",
             ".cfi_endproc",
+            $crate::os::arch::switch_word!($symbol, $target),
         )
     };
 }
@@ -247,6 +248,22 @@ pub fn frame_registers() -> [usize; 3] {
         );
     }
     [pc, stack, frame]
+}
+
+pub fn interrupted(context: &libc::ucontext_t) -> ([usize; 3], Option<usize>, bool) {
+    const SYNDROME: u32 = 0x4553_5201;
+    let machine = &context.uc_mcontext;
+    // Records follow the registers, each with a tag and a length. One may have the CPU's reason for the fault.
+    let mut record = (&raw const machine.pstate).wrapping_add(2).cast::<[u32; 4]>();
+    // SAFETY: the kernel ends the records with an empty one, inside the context.
+    let is_write = unsafe {
+        while ![0, SYNDROME].contains(&(*record)[0]) {
+            record = record.byte_add((*record)[1] as usize);
+        }
+        (*record)[0] == SYNDROME && (*record)[2] & 1 << 6 != 0
+    };
+    let registers = [machine.pc, machine.sp, machine.regs[29]].map(|value| value as usize);
+    (registers, Some(unsigned(machine.regs[30] as usize)), is_write)
 }
 
 /// Pointer authentication keeps a signature in the high bits.

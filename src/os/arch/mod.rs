@@ -32,10 +32,27 @@ pub(crate) use weak_address_of;
 /// Gives the code that follows a second name, `{symbol}.ours`, which no other object can take over.
 macro_rules! private_label {
     ($symbol:literal) => {
-        concat!(".globl ", $symbol, ".ours; .hidden ", $symbol, ".ours; ", $symbol, ".ours:")
+        $crate::os::arch::private_label!($symbol, ".ours")
+    };
+    ($symbol:literal, $suffix:literal) => {
+        concat!(".globl ", $symbol, $suffix, "; .hidden ", $symbol, $suffix, "; ", $symbol, $suffix, ":")
     };
 }
 pub(crate) use private_label;
+
+/// Defines the word `{symbol}.next`, which starts as the process's address of `$target` and may be changed.
+macro_rules! switch_word {
+    ($symbol:literal, $target:literal) => {
+        concat!(
+            ".pushsection .data.switches, \"aw\", %progbits; .balign 8\n",
+            $crate::os::arch::private_label!($symbol, ".next"),
+            ".quad ",
+            $target,
+            "; .popsection",
+        )
+    };
+}
+pub(crate) use switch_word;
 
 /// What a C++ compiler would write to describe [`call_catching`]: one call, and a `catch (...)` around it.
 macro_rules! catch_table {

@@ -55,14 +55,15 @@ macro_rules! address_of {
 }
 pub(crate) use address_of;
 
-/// Goes on to the process's `$symbol`, with the same arguments.
+/// The body of `$symbol`: goes on, with the same arguments, to where its [`super::switch_word`] points.
 macro_rules! forward {
-    ($symbol:literal $(, $label:expr)?) => {
+    ($symbol:literal => $target:literal) => {
         std::arch::naked_asm!(
             ".cfi_startproc",
-            $($label,)?
-            concat!("jmp [rip + ", $symbol, "@GOTPCREL]"),
+            $crate::os::arch::private_label!($symbol),
+            concat!("jmp [rip + ", $symbol, ".next]"),
             ".cfi_endproc",
+            $crate::os::arch::switch_word!($symbol, $target),
         )
     };
 }
@@ -246,6 +247,13 @@ pub fn frame_registers() -> [usize; 3] {
         );
     }
     [pc, stack, frame]
+}
+
+/// For the code that a signal interrupted: its [`frame_registers`], its return address if the CPU has a register
+/// for that, and whether the access that faulted was a write.
+pub fn interrupted(context: &libc::ucontext_t) -> ([usize; 3], Option<usize>, bool) {
+    let register = |number: libc::c_int| context.uc_mcontext.gregs[number as usize] as usize;
+    ([libc::REG_RIP, libc::REG_RSP, libc::REG_RBP].map(register), None, register(libc::REG_ERR) & 2 != 0)
 }
 
 /// The address in a return address that was saved on the stack.

@@ -1,0 +1,76 @@
+//! Under `POLYMALLOC_CHECK=full`, each form of `new` and `delete` tells the heap which it is.
+//!
+//! Forms that only jump to a simpler one are pointed here at start-up, so they cost the other modes no branch.
+
+use super::cxx::{IS_CHECKING, NEW_IS_DIRECT, checked_delete, step};
+use super::standing::MALLOC_IS_OURS;
+use crate::os::arch::{self, address_of};
+use crate::process::checked;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// Comes after [`super::standing::find`].
+#[inline]
+pub fn start() {
+    let is_ours = MALLOC_IS_OURS.load(Relaxed);
+    NEW_IS_DIRECT.store(is_ours && !(checked::is_on() && reroute()), Relaxed);
+}
+
+/// A program that replaces some operators pairs them with `malloc` and `free` as it sees fit, and is left alone.
+#[cold]
+#[inline(never)]
+fn reroute() -> bool {
+    macro_rules! are_ours {
+        ($($symbol:literal),*) => { $(address_of!($symbol) == address_of!(concat!($symbol, ".ours")))&&* };
+    }
+    macro_rules! point {
+        ($($symbol:literal => $function:expr,)*) => {$(
+            // SAFETY: the word is ours, and the function takes the form's arguments.
+            unsafe { address_of!(concat!($symbol, ".next")).cast::<*const ()>().write_volatile($function as _) };
+        )*};
+    }
+    if !are_ours!("_Znwm", "_Znam", "_ZnwmSt11align_val_t", "_ZnamSt11align_val_t")
+        || !are_ours!("_ZdlPv", "_ZdaPv", "_ZdlPvSt11align_val_t", "_ZdaPvSt11align_val_t")
+    {
+        return false;
+    }
+    // The nothrow forms of `delete` come by way of these.
+    point! {
+        "_Znam" => new_array,
+        "_ZnamSt11align_val_t" => new_aligned_array,
+        "_ZdlPv" => delete::<false>,
+        "_ZdaPv" => delete::<true>,
+        "_ZdlPvm" => delete_sized::<false>,
+        "_ZdaPvm" => delete_sized::<true>,
+        "_ZdlPvSt11align_val_t" => delete_aligned::<false>,
+        "_ZdaPvSt11align_val_t" => delete_aligned::<true>,
+    }
+    IS_CHECKING.store(true, Relaxed);
+    checked::expect_families();
+    true
+}
+
+#[unsafe(naked)]
+unsafe extern "C" fn new_array() {
+    static NEVER: u8 = 0;
+    arch::branch!(NEVER, new_aligned_array, new_aligned_array, "")
+}
+
+#[unsafe(naked)]
+unsafe extern "C" fn new_aligned_array() {
+    arch::retry!(step::<true>)
+}
+
+unsafe extern "C" fn delete<const IS_ARRAY: bool>(block: *mut u8) {
+    // SAFETY: the caller gives the block up.
+    unsafe { checked_delete(block, IS_ARRAY, None, 1) }
+}
+
+unsafe extern "C" fn delete_sized<const IS_ARRAY: bool>(block: *mut u8, size: usize) {
+    // SAFETY: the caller gives the block up.
+    unsafe { checked_delete(block, IS_ARRAY, Some(size), 1) }
+}
+
+unsafe extern "C" fn delete_aligned<const IS_ARRAY: bool>(block: *mut u8, alignment: usize) {
+    // SAFETY: the caller gives the block up.
+    unsafe { checked_delete(block, IS_ARRAY, None, alignment) }
+}

@@ -1,0 +1,193 @@
+//! Numbers the caller's stack, mostly without walking it.
+//!
+//! A walk takes a table look-up and a load for each frame, each waiting for the last. But its outcome depends only
+//! on the few words of the stack that it reads. So the tracer remembers where those lay when this thread last
+//! called from this place at this depth, hashes what lies there now, and looks the hash up.
+
+use super::depot::{Depot, StackId};
+use super::stack::DEPTH;
+use crate::host::unwind::{Frame, Trail, Unwinder};
+use crate::os::hash::{GOLDEN, mix};
+use crate::os::mapped::MappedVec;
+use crate::os::segments::Zeroable;
+use crate::os::{arch, thread};
+
+const SHAPE_BITS: u32 = 11;
+const SEEN_BITS: u32 = 14;
+const ENTRANCE_BITS: u32 = 6;
+
+/// Where a walk's words lay.
+#[derive(Clone, Copy)]
+struct Shape {
+    key: usize,
+    /// A hash of the rest, and of the walk's first address.
+    seed: usize,
+    uses_frame_pointer: bool,
+    is_long: bool,
+    /// In words above the stack pointer. Spare ones repeat the first, so that the loops have no branch.
+    offsets: [[u16; DEPTH]; 2],
+}
+
+#[derive(Clone, Copy)]
+struct Seen {
+    hash: usize,
+    stack: StackId,
+}
+
+// SAFETY: each is integers and flags, in pairs.
+unsafe impl Zeroable for [Shape; 2] {}
+// SAFETY: as above.
+unsafe impl Zeroable for [Seen; 2] {}
+
+/// Unrelated odd numbers, one for each word.
+const FACTORS: [usize; DEPTH] = {
+    let (mut factors, mut index, mut state) = ([0; DEPTH], 0, GOLDEN);
+    while index < DEPTH {
+        state = (state ^ state >> 29).wrapping_mul(GOLDEN);
+        factors[index] = state | 1;
+        index += 1;
+    }
+    factors
+};
+
+impl Shape {
+    fn of(key: usize, frame: Frame, trail: &Trail) -> Option<Self> {
+        let (words, mut offsets) = (trail.words()?, [[0; DEPTH]; 2]);
+        let mut seed = frame.pc;
+        (words.len() <= 2 * DEPTH).then_some(())?;
+        for (index, offset) in offsets.as_flattened_mut().iter_mut().enumerate() {
+            *offset = (words.get(index).or(words.first())?.checked_sub(frame.sp)? / 8).try_into().ok()?;
+            seed = mix(seed.rotate_left(32) ^ usize::from(*offset));
+        }
+        let (uses_frame_pointer, is_long) = (trail.uses_frame_pointer, words.len() > DEPTH);
+        Some(Self { key, seed, uses_frame_pointer, is_long, offsets })
+    }
+
+    /// # Safety
+    /// The shape was found on this stack, at this depth.
+    #[inline]
+    unsafe fn hash(&self, frame: Frame) -> usize {
+        let sum = |seed: usize, offsets: &[u16; DEPTH]| {
+            offsets.iter().zip(FACTORS).fold(seed, |sum, (&offset, factor)| {
+                // SAFETY: the caller says so.
+                sum.wrapping_add(
+                    unsafe { arch::peek(frame.sp + 8 * usize::from(offset)) }.wrapping_mul(factor),
+                )
+            })
+        };
+        let short = sum(self.seed ^ if self.uses_frame_pointer { frame.fp } else { 0 }, &self.offsets[0]);
+        if self.is_long { sum(short.rotate_left(32), &self.offsets[1]) } else { short }
+    }
+}
+
+pub struct Tracer {
+    unwinder: Unwinder,
+    /// For each function that asks: its address, and how far above its stack pointer its caller's is.
+    entrances: MappedVec<[usize; 2]>,
+    /// Both tables keep the two newest for each index.
+    shapes: MappedVec<[Shape; 2]>,
+    seen: MappedVec<[Seen; 2]>,
+}
+
+#[inline]
+fn top(hash: usize, bits: u32) -> usize {
+    hash >> (usize::BITS - bits)
+}
+
+impl Tracer {
+    pub fn new() -> Option<Self> {
+        Some(Self {
+            unwinder: Unwinder::new().ok()?,
+            entrances: MappedVec::filled(1 << ENTRANCE_BITS, [0; 2]).ok()?,
+            shapes: MappedVec::zeroed(1 << SHAPE_BITS).ok()?,
+            seen: MappedVec::zeroed(1 << SEEN_BITS).ok()?,
+        })
+    }
+
+    /// The stack above `frame`, which is one of the caller's.
+    #[inline]
+    pub fn trace(&mut self, frame: Frame, depot: &Depot) -> StackId {
+        let key = self.key(frame);
+        for shape in self.shapes[top(key, SHAPE_BITS)].iter().filter(|shape| shape.key == key) {
+            // SAFETY: the key has the thread and the stack pointer in it.
+            let hash = unsafe { shape.hash(frame) };
+            if let Some(seen) = self.seen[top(hash, SEEN_BITS)].iter().find(|seen| seen.hash == hash) {
+                return seen.stack;
+            }
+        }
+        self.walk(frame, depot)
+    }
+
+    #[inline]
+    fn key(&self, frame: Frame) -> usize {
+        let [pc, distance] = self.entrances[top(mix(frame.pc), ENTRANCE_BITS)];
+        // SAFETY: that is inside the function's own frame.
+        let caller = if pc == frame.pc { unsafe { arch::peek(frame.sp + distance) } } else { 0 };
+        mix(mix(frame.sp ^ thread::id().rotate_left(32)).rotate_left(32) ^ caller ^ frame.pc << 24) | 1
+    }
+
+    #[inline(never)]
+    fn walk(&mut self, frame: Frame, depot: &Depot) -> StackId {
+        let mut calls = [0; DEPTH];
+        let trail = self.unwinder.follow(frame, &mut calls);
+        let stack = depot.intern(&calls).unwrap_or(0);
+        if let Some(&[first, ..]) = trail.words() {
+            self.entrances[top(mix(frame.pc), ENTRANCE_BITS)] = [frame.pc, first.saturating_sub(frame.sp)];
+        }
+        if let Some(shape) = Shape::of(self.key(frame), frame, &trail) {
+            let shapes = &mut self.shapes[top(shape.key, SHAPE_BITS)];
+            if !shapes.iter().any(|known| (known.key, known.seed) == (shape.key, shape.seed)) {
+                *shapes = [shape, shapes[0]];
+            }
+            // SAFETY: the walk has just read those words.
+            let hash = unsafe { shape.hash(frame) };
+            let seen = &mut self.seen[top(hash, SEEN_BITS)];
+            *seen = [Seen { hash, stack }, seen[0]];
+        }
+        stack
+    }
+}
+
+#[cfg(all(test, target_env = "gnu"))]
+mod tests {
+    use super::super::stack::Stack;
+    use super::*;
+    use std::hint::black_box;
+
+    /// Calls `leaf` under frames that the digits of `path` choose. Some have one size, and one needs its frame pointer.
+    #[inline(never)]
+    fn descend(path: usize, leaf: &mut dyn FnMut()) {
+        #[repr(align(128))]
+        #[derive(Default)]
+        struct Aligned(#[expect(dead_code)] u8);
+        #[inline(never)]
+        fn holding<T: Default, const NAME: usize>(path: usize, leaf: &mut dyn FnMut()) {
+            let local = T::default();
+            black_box(&local);
+            descend(path, leaf);
+            black_box((&local, NAME));
+        }
+        let steps = [holding::<u8, 0>, holding::<u8, 1>, holding::<[u64; 30], 2>, holding::<Aligned, 3>];
+        if path == 0 {
+            leaf()
+        } else {
+            steps[path % 4](path / 4, leaf)
+        }
+        black_box(());
+    }
+
+    #[test]
+    fn a_remembered_stack_is_the_one_that_a_walk_finds() {
+        let (depot, mut tracer, mut unwinder) =
+            (Depot::new(), Tracer::new().unwrap(), Unwinder::new().unwrap());
+        let mut random = fastrand::Rng::with_seed(3);
+        for _ in 0..20_000 {
+            descend(random.usize(..1 << 12) >> random.usize(..12), &mut || {
+                let frame = Frame::here();
+                let walked = Stack::above(frame, Some(&mut unwinder)).calls;
+                assert!(walked[2] != 0 && depot.calls(tracer.trace(frame, &depot)) == walked);
+            });
+        }
+        assert!(tracer.seen.iter().filter(|seen| seen[0].hash != 0).count() > 500);
+    }
+}
