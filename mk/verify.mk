@@ -21,7 +21,7 @@ fuzz: $(FUZZ_PACKAGE)/Cargo.lock
 	@$(CARGO) fuzz --version || { echo 'make fuzz needs: cargo install cargo-fuzz' >&2; exit 2; }
 	@mkdir -p $(FUZZ)/corpus/settings
 	$(FUZZ_RUN) settings $(FUZZ)/corpus/settings -- $(FUZZ_LIMITS) -max_len=100
-	@set -ex; for strategy in $(or $(STRATEGY),$(STRATEGIES)); do for check in frees full; do \
+	@set -ex; for strategy in $(or $(STRATEGY),$(STRATEGIES)); do for check in frees sampled full; do \
 		corpus=$(FUZZ)/corpus/$$strategy-$$check; mkdir -p $$corpus; \
 		POLYMALLOC_STRATEGY=$$strategy POLYMALLOC_CHECK=$$check \
 		$(FUZZ_RUN) heap $$corpus -- $(FUZZ_LIMITS) -max_len=1200 -len_control=0; \

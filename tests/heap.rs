@@ -30,6 +30,8 @@ fn under_each_heap(name: &str, settings: &[(&str, &str)], body: fn()) {
             let mut child = Command::new(env::current_exe().unwrap());
             child.args(["--exact", name, "--test-threads=1", "--nocapture"]).envs(settings.iter().copied());
             child.envs([("POLYMALLOC_STRATEGY", strategy), ("POLYMALLOC_CHECK", check)]);
+            // At its limit a child has no memory for a backtrace, and would hang in place of failing.
+            child.env("RUST_BACKTRACE", "0");
             let output = child.env(EXPECTED, format!("{strategy} {check}")).output().unwrap();
             let [stdout, stderr] = [&output.stdout, &output.stderr].map(|text| String::from_utf8_lossy(text));
             let passed = output.status.success() && stdout.contains(" 1 passed");

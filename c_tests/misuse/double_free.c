@@ -104,3 +104,5 @@ DEFINE_FAULT(of_the_first_of_many, "", PLAIN_CASE, "free", "double free") {
     for (size_t index = 0; index < COUNT(blocks); index++) free(opaque(blocks[index]));
     free(blame(blocks[0], size));
 }
+
+FULL_FAULT(after_all_of_it_was_overwritten, "free", "double free") { free(memset(freed_block(size), 'x', size)); }

@@ -5,6 +5,7 @@
 #include "harness.h"
 
 #include <regex.h>
+#include <stdarg.h>
 
 /* Where the child records the address that the message must name, and the least size that it may give. */
 static struct culprit {
@@ -21,6 +22,22 @@ static inline char *blame(const void *address, size_t size) {
 }
 
 #define ANY_CALL "[a-z_ ]+"
+/* A fault that is repeated this often must be caught under POLYMALLOC_CHECK=sampled. */
+#define ROUNDS ((size_t)20 * 1000 * 1000)
+
+/* Fails unless the output matches the regular expression that `format` makes. */
+__attribute__((format(printf, 2, 3))) static inline void check_matches(const struct ending *ending,
+                                                                       const char *format, ...) {
+    char pattern[512];
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(pattern, sizeof pattern, format, arguments);
+    va_end(arguments);
+    regex_t expression;
+    CHECK(regcomp(&expression, pattern, REG_EXTENDED | REG_NOSUB) == 0);
+    CHECK_THAT(regexec(&expression, ending->output, 0, NULL, 0) == 0, "wanted %s; got %s", pattern, ending->output);
+    regfree(&expression);
+}
 
 /* `call` and `fault` are regular expressions. A miss is reported and counted, so that one run shows them all.
  */
@@ -59,9 +76,11 @@ static inline void stops_at_every_size(void (*commit)(size_t), const char *call,
     DEFINE_CASE(name, settings, kind) { stops_at_every_size(commit_##name, call, fault); }                   \
     static void commit_##name(size_t size)
 
-/* A fault that is always caught, and one that takes POLYMALLOC_CHECK=full. */
+/* A fault that is caught by default, and one that takes POLYMALLOC_CHECK=full. */
 #define FAULT(name, call, fault) DEFINE_FAULT(name, "", CHECKED_TOO_CASE, call, fault)
 #define FULL_FAULT(name, call, fault) DEFINE_FAULT(name, "POLYMALLOC_CHECK=full", PLAIN_CASE, call, fault)
+
+#define SAMPLED(name) TEST_WITH(name, "POLYMALLOC_CHECK=sampled")
 
 /* A block that has been freed, and that the message must name. */
 static inline char *freed_block(size_t size) {

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Real programs print the same with the library as without it, also under POLYMALLOC_CHECK=full.
+# Real programs print the same with the library as without it, also under POLYMALLOC_CHECK=sampled and full.
 # Each run_NAME needs the program NAME, and starts in an empty directory.
 here=$(dirname "$(readlink -f "$0")")
 # shellcheck source=c_tests/harness/cases.sh
@@ -121,9 +121,9 @@ output_of() {
 }
 
 compare() {
-    local name=${1%+full} check=frees actual
+    local name=${1%+*} check=frees actual
     local expected=$TEST_SCRATCH/$name.expected
-    [[ $1 != *+full ]] || check=full
+    [[ $1 != *+* ]] || check=${1#*+}
     need "${name/gxx/g++}"
     actual=$(mktemp -p "$TEST_SCRATCH")
     # Cases run side by side, so the shared file appears whole or not at all.
@@ -132,12 +132,12 @@ compare() {
         [[ -s $actual ]]
         mv "$actual" "$expected"
     fi
-    output_of "$name" LD_PRELOAD="$TEST_LIBRARY" POLYMALLOC_CHECK=$check >"$actual" || { tail "$actual" && return 1; }
+    output_of "$name" LD_PRELOAD="$TEST_LIBRARY" POLYMALLOC_CHECK="$check" >"$actual" || { tail "$actual" && return 1; }
     diff "$expected" "$actual" | head
 }
 
 if (($# == 0)); then
-    functions_after run_ | sed 'p; s/$/+full/'
+    functions_after run_ | sed 's/.*/&\n&+sampled\n&+full/'
 elif [[ $1 == --run ]]; then
     [[ -z ${LD_PRELOAD:-} ]] || grep -q libpolymalloc "/proc/$$/maps"
     "run_$2"

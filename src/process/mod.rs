@@ -21,6 +21,7 @@ pub use fast::{
     allocate, allocate_aligned, allocate_aligned_zeroed, allocate_zeroed, free, resize, resize_to_nothing,
     usable_size,
 };
+pub use guarded::holds as is_guarded;
 pub use instance::{heap, note_fork_advice, tune};
 pub use slow::{owns, trim};
 pub use watch::{write_profile, write_report};

@@ -220,6 +220,8 @@ pub fn audit(models: &[Shadow]) {
     for pair in blocks.windows(2) {
         assert!(pair[0].start + pair[0].len.max(1) <= pair[1].start, "{pair:x?} overlap");
     }
+    // A guarded block has pages of its own, outside the heap.
+    blocks.retain(|block| !process::is_guarded(block.start));
     let mut covered = 0;
     process::heap().survey(&mut |extent| {
         if !matches!(extent.kind, ExtentKind::Free { .. }) {
@@ -233,6 +235,10 @@ pub fn audit(models: &[Shadow]) {
 
 /// How many blocks of the arena the whole process has live.
 pub fn live_in_arena() -> usize {
+    // A block in quarantine is live, as far as the heap knows.
+    if polymalloc::config::get().check == polymalloc::config::Check::Full {
+        process::trim();
+    }
     let mut lent_in_all = 0;
     let totals = process::heap().survey(&mut |extent| match extent.kind {
         ExtentKind::Span { lent, .. } => lent_in_all += lent,
