@@ -4,7 +4,7 @@ use super::local::Local;
 use super::request::{Found, Kind, Request};
 use super::state::Heap;
 use crate::arena::{Bin, Block, CHUNK, WINDOW};
-use crate::strategy::MAX_SMALL;
+use crate::strategy::{MAX_SMALL, Placement};
 use crate::tuning::OWN_MAPPING;
 
 /// What to ask for when a block of `len` bytes must move to hold `size`. Growing by at least a
@@ -52,6 +52,13 @@ impl Heap {
             }
             // A block that began among sparse ones, and has turned out to be written, moves to huge pages.
             Kind::Large if size > len.max(2 * CHUNK) && shards.is_misplaced(self.run_of(&found)) => None,
+            // In a buddy tree, what a block leaves behind cannot serve another of its old size.
+            Kind::Large
+                if size <= len.min(CHUNK) / 2
+                    && self.strategy().ask(|strategy| strategy.placement()) != Placement::FirstFit =>
+            {
+                None
+            }
             Kind::Large => {
                 if size < len {
                     self.forget_advice(found.start() + size..found.end());

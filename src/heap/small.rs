@@ -31,7 +31,9 @@ impl Shards {
     ) -> Option<Batch> {
         let evidence = &self.get(id).evidence;
         let verdict = evidence.verdict(request.size, request.zeroed);
-        let density = if verdict == Verdict::Written { Density::Dense } else { Density::Sparse };
+        // As for a large block, a huge page would also make resident the pages past the request's end.
+        let fills = request.size <= ALWAYS_DENSE || 4 * request.size >= 3 * class.size();
+        let density = if verdict == Verdict::Written && fills { Density::Dense } else { Density::Sparse };
         let mut take = |shard: &mut Locked, density| {
             shard.state.returned = 0;
             let (spans, mut work) = shard.class(class);
