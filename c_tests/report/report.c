@@ -194,3 +194,57 @@ TEST(exit_from_a_signal_handler_does_not_hang) {
     CHECK(ending.status == W_EXITCODE(7, 0));
     if (access("r.json", F_OK) != 0) CHECK_HAS(ending.output, "a signal handler called exit");
 }
+
+static void linger(int number) {
+    (void)number;
+    sleep_ms(2500);
+}
+
+static void *report_for_ever(void *unused) {
+    for (;;) polymalloc_write_report("/dev/null");
+    return unused;
+}
+
+static void *trim_for_ever(void *unused) {
+    for (;; malloc_trim(0)) chain_free(chain_up_to(3000, MIB));
+    return unused;
+}
+
+/* Both threads spend most of their time inside the library, and are held up wherever they are. */
+HELPER(exit_while_threads_are_held_up) {
+    signal(SIGUSR1, linger);
+    chain_up_to(40 * KIB, 80 * MIB);
+    pthread_t threads[] = {start_thread(report_for_ever, NULL), start_thread(trim_for_ever, NULL)};
+    sleep_ms(100);
+    for (size_t index = 0; index < COUNT(threads); index++) pthread_kill(threads[index], SIGUSR1);
+    sleep_ms(20);
+}
+
+TEST(a_thread_that_stays_busy_does_not_cost_the_report) {
+    enter_scratch();
+    check_clean(spawn("exit_while_threads_are_held_up", "POLYMALLOC_REPORT=r.json"));
+    check_report("r.json");
+    CHECK_SIZES(figure("r.json", ".last.totals.in_use"), >=, 80 * MIB);
+}
+
+/* Each new peak is a survey. */
+static void *grow(void *index) {
+    for (size_t step = 0; step < 40; step++) {
+        if (index) chain_up_to(100 << (size_t)index * 3, 512 * KIB), mallinfo2();
+        else if (fork() == 0) _exit(mallinfo2().arena == 0);
+    }
+    return NULL;
+}
+
+HELPER(fork_among_surveys) {
+    alarm(60);
+    touched(100);
+    run_threads(4, grow);
+    for (int status; wait(&status) > 0;) CHECK(status == 0);
+}
+
+TEST(surveys_and_forks_do_not_wait_for_each_other) {
+    struct ending ending = spawn("fork_among_surveys", "POLYMALLOC_STATS=1");
+    CHECK_THAT(ending.status == 0, "wait status %#x: %s", ending.status, ending.output);
+    CHECK_HAS(ending.output, "sizes at exit");
+}

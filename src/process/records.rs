@@ -4,11 +4,11 @@
 //! Instead a child that finds it taken, by a thread that the child does not have, starts its records anew.
 
 use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use crate::host::program;
-use crate::os::{Lock, futex};
+use crate::os::{Lock, futex, thread};
 use crate::report::profile::Profile;
 use crate::report::snapshot::Snapshot;
 
@@ -20,6 +20,8 @@ pub struct Records {
 const NONE: Records = Records { peak: None, profile: None };
 
 static RECORDS: Lock<Records> = Lock::new(NONE);
+/// The thread that holds the lock, or zero.
+static HOLDER: AtomicUsize = AtomicUsize::new(0);
 static FORKS_UNDER_WAY: AtomicUsize = AtomicUsize::new(0);
 /// The process whose records these are, or zero until they are used.
 static OWNER: AtomicUsize = AtomicUsize::new(0);
@@ -33,12 +35,21 @@ pub fn with<T>(work: impl FnOnce(&mut Records) -> T) -> T {
     if FORKS_UNDER_WAY.load(SeqCst) > 0 && OWNER.load(SeqCst) != program::pid() {
         after_fork_in_child();
     }
-    work(&mut RECORDS.lock())
+    let mut records = RECORDS.lock();
+    HOLDER.store(thread::id(), Relaxed);
+    let outcome = work(&mut records);
+    HOLDER.store(0, Relaxed);
+    outcome
 }
 
-/// Whether the lock stays taken for two seconds, as when a signal handler has interrupted its holder.
+/// Whether the caller is a signal handler that has interrupted the lock's holder.
+pub fn are_interrupted() -> bool {
+    HOLDER.load(Relaxed) == thread::id()
+}
+
+/// Whether the lock stays taken for half a minute. A holder that is merely slow lets go long before that.
 pub fn are_stuck() -> bool {
-    (0..2000).all(|_| {
+    (0..30_000).all(|_| {
         let taken = RECORDS.is_locked();
         if taken {
             futex::sleep(Duration::from_millis(1));
@@ -62,5 +73,6 @@ pub fn after_fork_in_child() {
             RECORDS.data_ptr().write(NONE);
             RECORDS.force_unlock();
         }
+        HOLDER.store(0, Relaxed);
     }
 }

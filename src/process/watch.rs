@@ -15,7 +15,6 @@ use crate::os::mapped::Bytes;
 use crate::os::process;
 use crate::os::syscall::Errno;
 use crate::report::json::Quoted;
-
 use crate::report::snapshot::Snapshot;
 use crate::report::{Census, destination, json, table};
 
@@ -156,9 +155,14 @@ impl Watch {
     #[cold]
     #[inline(never)]
     fn finish(&self) {
-        if records::are_stuck() {
+        if records::are_interrupted() {
             let why = b"polymalloc: nothing is reported: a signal handler called exit during an allocation\n";
             return self.stderr.write(why);
+        }
+        if records::are_stuck() {
+            return self
+                .stderr
+                .write(b"polymalloc: nothing is reported: a thread has stopped inside the heap\n");
         }
         if self.is_second && matches!(Census::take(heap()).totals, all if all.footprint == all.metadata) {
             return;
