@@ -122,12 +122,14 @@ static size_t run(struct plan wanted) {
     }
 }
 
-/* Each call fails alone, and then with all that follow it. */
+/* Each call fails alone, and then with all that follow it. Each try runs the whole workload, so of very many
+ * calls only some are tried, evenly spread, unless $EVERY_CALL is set. */
 static void fail_each(int call, int error) {
     plan = off_heap(sizeof *plan);
     size_t calls = run((struct plan){.call = call});
     CHECK_THAT(calls > 0, "the workload never makes this call");
-    for (size_t nth = 1; nth <= calls; nth++) {
+    size_t stride = getenv("EVERY_CALL") ? 1 : calls / 40 + 1;
+    for (size_t nth = 1; nth <= calls; nth += stride) {
         run((struct plan){.call = call, .error = error, .first = nth, .last = nth});
         run((struct plan){.call = call, .error = error, .first = nth, .last = SIZE_MAX});
     }
