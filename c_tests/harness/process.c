@@ -14,7 +14,7 @@ size_t proc_number(const char *path, const char *key) {
     return strtoull(found + strlen(key), NULL, 10);
 }
 
-size_t resident_bytes(void) { return proc_number("/proc/self/status", "VmRSS:") * KIB; }
+size_t resident_bytes(void) { return proc_number("/proc/thread-self/status", "VmRSS:") * KIB; }
 size_t peak_resident_bytes(void) { return proc_number("/proc/self/status", "VmHWM:") * KIB; }
 size_t address_space_bytes(void) { return proc_number("/proc/self/status", "VmSize:") * KIB; }
 size_t thread_count(void) { return proc_number("/proc/self/status", "Threads:"); }

@@ -1,25 +1,60 @@
-/* Under `bucket`, threads that pass small blocks to each other do not end up sharing cache lines. */
+/* Two threads' small blocks do not share a cache line. */
 #include "harness.h"
 
 enum { BLOCKS = 2000, LINE = 64 };
 
-static void *replace_every_other(void *shared) {
-    char **blocks = shared;
+/* The even ones are one thread's, and the odd ones the other's. */
+static char *blocks[BLOCKS];
+static size_t size;
+
+static size_t line(const char *byte) { return (uintptr_t)byte / LINE; }
+
+static void check_apart(void) {
+    size_t shared = 0;
+    for (size_t even = 0; even < BLOCKS; even += 2)
+        for (size_t odd = 1; odd < BLOCKS; odd += 2)
+            shared += line(blocks[even]) <= line(blocks[odd] + size - 1) &&
+                      line(blocks[odd]) <= line(blocks[even] + size - 1);
+    CHECK_SIZES(shared, ==, 0);
+}
+
+static void for_small_sizes(void (*run)(void)) {
+    for (size = 8; size < 200; size = size * 2 + 8) {
+        doing("size %zu", size);
+        run();
+        check_apart();
+    }
+}
+
+static void *replace_the_even(void *unused) {
     for (size_t index = 0; index < BLOCKS; index += 2) {
         free(blocks[index]);
-        blocks[index] = touched(16);
+        blocks[index] = touched(size);
     }
+    return unused;
+}
+
+static void hand_over(void) {
+    for (size_t index = 0; index < BLOCKS; index++) blocks[index] = touched(size);
+    join_thread(start_thread(replace_the_even, NULL));
+}
+
+TEST(a_thread_is_not_given_the_neighbours_of_anothers_blocks) { for_small_sizes(hand_over); }
+
+static pthread_barrier_t in_step;
+
+static void *allocate_in_step(void *first) {
+    for (size_t index = (size_t)first; index < BLOCKS; index += 2) {
+        blocks[index] = touched(size);
+        if (index / 2 % 37 == 0) pthread_barrier_wait(&in_step);
+    }
+    pthread_barrier_wait(&in_step);
     return NULL;
 }
 
-TEST(a_thread_is_not_given_the_neighbours_of_anothers_blocks) {
-    static char *blocks[BLOCKS];
-    for (size_t index = 0; index < BLOCKS; index++) blocks[index] = touched(16);
-    join_thread(start_thread(replace_every_other, blocks));
-    size_t shared = 0;
-    for (size_t theirs = 0; theirs < BLOCKS; theirs += 2)
-        for (size_t ours = 1; ours < BLOCKS; ours += 2)
-            shared += (uintptr_t)blocks[theirs] / LINE == (uintptr_t)blocks[ours] / LINE;
-    /* The other strategies have no homes, and hand a freed block straight back. */
-    CHECK((shared == 0) == (strcmp(strategy(), "bucket") == 0));
+static void allocate_side_by_side(void) { run_threads(2, allocate_in_step); }
+
+TEST(threads_that_allocate_side_by_side_get_lines_of_their_own) {
+    pthread_barrier_init(&in_step, NULL, 2);
+    for_small_sizes(allocate_side_by_side);
 }

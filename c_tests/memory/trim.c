@@ -20,3 +20,29 @@ TEST(gives_back_the_gaps_between_live_blocks) {
     CHECK_SIZES(resident_bytes(), <, 16 * MB);
     for (size_t index = 0; index < COUNT(blocks); index += 4096) check_stamp(blocks[index], KIB, KIB, index);
 }
+
+enum { WORKERS = 64 };
+static pthread_barrier_t together;
+
+static void *work_sleep_and_work(void *index) {
+    for (size_t size = 24 + (size_t)index; size < 200 * KIB; size += size / 2) chain_free(chain_up_to(size, 384 * KIB));
+    char *stays = must(malloc(300));
+    stamp(stays, 300, (size_t)index);
+    pthread_barrier_wait(&together);
+    pthread_barrier_wait(&together);
+    churn((size_t)index, 200, 14);
+    check_stamp(stays, 300, 300, (size_t)index);
+    return NULL;
+}
+
+TEST(empties_the_caches_of_sleeping_threads) {
+    pthread_t workers[WORKERS];
+    size_t before = resident_bytes();
+    pthread_barrier_init(&together, NULL, WORKERS + 1);
+    for (size_t index = 0; index < WORKERS; index++) workers[index] = start_thread(work_sleep_and_work, (void *)index);
+    pthread_barrier_wait(&together);
+    malloc_trim(0);
+    CHECK_SIZES(resident_bytes(), <, before + 12 * MB);
+    pthread_barrier_wait(&together);
+    for (size_t index = 0; index < WORKERS; index++) join_thread(workers[index]);
+}

@@ -1,6 +1,12 @@
 /* POLYMALLOC_THP, judged by what the heap asks the kernel for, since the kernel may have no huge page to
  * give. */
-#include "harness.h"
+#include "../memory/measures.h"
+
+#include <sys/prctl.h>
+
+#ifndef PR_SET_THP_DISABLE
+#define PR_SET_THP_DISABLE 41
+#endif
 
 /* Whether the mapping that holds `address` has this two-letter flag. */
 static bool mapping_has(const void *address, const char *flag) {
@@ -31,5 +37,34 @@ TEST_WITH(never_gets_none, "POLYMALLOC_THP=never") {
     CHECK(!mapping_has(chain_up_to(256, 64 * MIB).head, " hg"));
     CHECK(!mapping_has(touched(8 * MIB), " hg"));
     CHECK(!mapping_has(touched(64 * MIB), " hg"));
-    CHECK_SIZES(proc_number("/proc/self/smaps_rollup", "AnonHugePages:"), ==, 0);
+    CHECK_SIZES(huge_bytes(), ==, 0);
+}
+
+TEST(auto_follows_a_program_that_starts_to_fill_its_buffers) {
+    char *block = NULL;
+    for (int count = 0; count < 300; count++) *(block = must(malloc(96 * KIB))) = 1;
+    CHECK(!mapping_has(block, " hg"));
+    for (int count = 0; count < 400; count++) block = memset(must(malloc(96 * KIB)), 1, 96 * KIB);
+    CHECK(mapping_has(block, " hg"));
+}
+
+TEST_WITH(always_asks_for_them_whatever_is_written, "POLYMALLOC_THP=always") {
+    FOR_EACH_SIZE(size) {
+        for (int count = 0; count < 4; count++) CHECK(mapping_has(must(malloc(size)) + size / 2, " hg"));
+        CHECK(mapping_has(must(calloc(size, 1)) + size / 2, " hg"));
+    }
+}
+
+HELPER(gets_none) {
+    chain_up_to(256, 48 * MIB);
+    for (int round = 0; round < 3; round++) chain_free(chain_up_to(12 * MIB, 48 * MIB));
+    touched(12 * MIB);
+    touched(48 * MIB);
+    CHECK_SIZES(huge_bytes(), ==, 0);
+}
+
+TEST(a_process_that_has_turned_them_off_gets_none) {
+    if (prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0) != 0) skip("this kernel cannot turn huge pages off for a process");
+    check_clean(spawn("gets_none", ""));
+    check_clean(spawn("gets_none", "POLYMALLOC_THP=always"));
 }

@@ -60,3 +60,50 @@ HELPER(end_the_main_thread) {
 TEST_WITH(the_thread_does_not_keep_a_process_alive, SETTING) {
     check_clean(spawn("end_the_main_thread", ""));
 }
+
+static pthread_t main_thread;
+
+/* With `relays` left, it starts one more thread before it ends. The last may never call the heap itself. */
+static void *outlive(void *relays) {
+    sleep_ms(80);
+    if (relays) {
+        free(touched(100));
+        pthread_detach(start_thread(outlive, (char *)relays - 1));
+    }
+    return NULL;
+}
+
+static void *purge_after_the_main_thread(void *unused) {
+    join_thread(main_thread);
+    sleep_ms(100);
+    await_resident_below(leave_idle_memory() + NEXT_TO_NOTHING);
+    return unused;
+}
+
+HELPER(leave_threads_behind) {
+    main_thread = pthread_self();
+    leave_idle_memory();
+    start_thread(outlive, (void *)2);
+    start_thread(purge_after_the_main_thread, NULL);
+    pthread_exit(NULL);
+}
+
+/* A process that has only our thread left takes no signal, so the watchdog is what ends a failure here. */
+TEST_WITH(the_process_ends_with_the_last_thread_of_its_own, SETTING) {
+    check_clean(spawn("leave_threads_behind", ""));
+}
+
+static void end_only_thread(size_t bytes) {
+    free(touched(bytes));
+    pthread_exit(NULL);
+}
+
+static void *fork_a_child_that_ends_its_thread(void *unused) {
+    check_clean(in_child(end_only_thread, MIB));
+    return unused;
+}
+
+TEST_WITH(so_does_a_child_that_another_thread_forked, SETTING) {
+    leave_idle_memory();
+    join_thread(start_thread(fork_a_child_that_ends_its_thread, NULL));
+}
