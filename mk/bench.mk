@@ -3,7 +3,7 @@
 BENCH := $(OUT)/bench
 BENCH_INPUTS := $(addprefix $(BENCH)/,patterns services shapes containers warm \
 	requests.txt catalogue.txt graph.txt functions-300.c functions-1500.c)
-.PHONY: bench bench-shares bench-musl bench-inputs
+.PHONY: bench bench-shares bench-musl bench-inputs lock-times
 
 bench: $(CLI) bench-inputs
 	$(CARGO) build $(CLI_BUILD) --example bench
@@ -21,6 +21,10 @@ bench-musl: MUSL := target/ports/x86_64-unknown-linux-musl
 bench-musl:
 	$(MAKE) TARGET=$(notdir $(MUSL)) $(MUSL)/release/polymalloc $(addprefix $(MUSL)/bench/,lua patterns services)
 	$(MAKE) bench ONLY=musl PEERS=mimalloc
+
+lock-times: $(BENCH)/services
+	$(CARGO) rustc --locked --release --lib --crate-type cdylib --features lock-times --target-dir $(OUT)/lock-times
+	@benches/lock-times $(abspath $(OUT))/lock-times/release/libpolymalloc.so $<
 
 bench-inputs: $(BENCH_INPUTS)
 

@@ -104,6 +104,8 @@ pub struct PageMap {
     fast_len: AtomicUsize,
     /// The same if a granule is a page, and otherwise zero. A shift by a constant takes 5% off a tight loop.
     paged_len: AtomicUsize,
+    /// Where the entry for address zero would be, if a granule is a page. It shortens the wait for an entry.
+    paged_origin: AtomicUsize,
     secret: AtomicUsize,
     is_fast: AtomicBool,
     pub space: Space,
@@ -114,6 +116,7 @@ impl PageMap {
         Self {
             fast_len: AtomicUsize::new(0),
             paged_len: AtomicUsize::new(0),
+            paged_origin: AtomicUsize::new(0),
             secret: AtomicUsize::new(0),
             is_fast: AtomicBool::new(false),
             space: Space::new(),
@@ -141,6 +144,9 @@ impl PageMap {
     pub(super) fn publish(&self) {
         let len = self.space.len.load(Acquire);
         if self.is_fast.load(SeqCst) && self.fast_len.load(Relaxed) < len {
+            let pages = self.space.base() / PAGE;
+            let origin = self.space.origin.load(Relaxed).wrapping_sub(pages * ENTRY_BYTES);
+            let _ = self.paged_origin.compare_exchange(0, origin, SeqCst, SeqCst);
             self.fast_len.fetch_max(len, SeqCst);
             self.paged_len.fetch_max(if 1 << self.granule_shift() == PAGE { len } else { 0 }, SeqCst);
         }
@@ -159,11 +165,10 @@ impl PageMap {
     #[inline(always)]
     pub fn fast_entry(&self, address: usize) -> Option<&Entry> {
         let paged_len = self.paged_len.load(Acquire);
-        // SAFETY: the base is written once, before any length is other than zero.
-        let offset = address.wrapping_sub(unsafe { self.space.base.settled() });
-        if offset < paged_len {
-            // SAFETY: the tables cover the offset.
-            return Some(unsafe { self.entry_at(offset >> PAGE.ilog2()) });
+        if address.wrapping_sub(self.space.base()) < paged_len {
+            let entry = self.paged_origin.load(Relaxed).wrapping_add(address / PAGE * ENTRY_BYTES);
+            // SAFETY: the tables cover the address.
+            return Some(unsafe { Self::entry_at(entry) });
         }
         crate::os::loads::cold_path();
         self.entry_within(self.fast_len.load(Acquire), address)
@@ -179,16 +184,18 @@ impl PageMap {
     fn entry_within(&self, len: usize, address: usize) -> Option<&Entry> {
         let offset = address.wrapping_sub(self.space.base());
         // SAFETY: the tables cover the offset.
-        (offset < len).then(|| unsafe { self.entry_at(offset >> self.granule_shift()) })
+        (offset < len).then(|| unsafe {
+            Self::entry_at(self.space.origin.settled() + (offset >> self.granule_shift()) * ENTRY_BYTES)
+        })
     }
 
     /// # Safety
-    /// The tables cover this granule.
+    /// `address` is that of an entry which the tables cover.
     #[inline(always)]
-    unsafe fn entry_at(&self, granule: usize) -> &Entry {
+    unsafe fn entry_at<'a>(address: usize) -> &'a Entry {
         // SAFETY: entries are mapped before they are announced, never at null, and they stay there.
         unsafe {
-            let entry = (self.space.origin.settled() + granule * ENTRY_BYTES) as *const Entry;
+            let entry = address as *const Entry;
             std::hint::assert_unchecked(!entry.is_null());
             &*entry
         }

@@ -3,9 +3,10 @@
 use super::cache::{Cache, StackId};
 use super::slot::Slot;
 use crate::arena::{Bin, Block, ShardId, Tag};
-use crate::os::hash;
+use crate::os::{arch, hash};
 use crate::tuning::{CALL_COST, LONGEST_COUNTDOWN, SHARDS};
 use std::cell::Cell;
+use std::mem::offset_of;
 
 /// All zero is a thread that has not used the heap.
 #[repr(C)]
@@ -52,31 +53,14 @@ impl Local {
         self.left.get() < 0
     }
 
-    /// Pops a block for a request that [`Self::count`] has just allowed.
-    ///
-    /// # Safety
-    /// That is so, and `bin` is below [`crate::strategy::BINS`].
-    #[inline(always)]
-    pub unsafe fn pop(&self, bin: Bin) -> Option<Block> {
-        // SAFETY: the countdown has not run out, so there is a cache.
-        unsafe { self.cache.get().unwrap_unchecked() }.pop(bin)
-    }
-
     /// Keeps a block in the cache, if there is room. Another shard's block waits there to go back.
     ///
     /// # Safety
     /// The block's span has this tag. The block has its mark, and is not used again.
     #[inline(always)]
     pub unsafe fn push(&self, tag: Tag, block: Block) -> bool {
-        let bin = usize::from(tag.0) ^ self.tag.get();
-        // SAFETY: a thread whose tag is a shard's has a cache. The caller vouches for the rest.
-        unsafe {
-            if bin < Tag::BINS {
-                return self.cache.get().unwrap_unchecked().push(StackId::own(bin as Bin), block);
-            }
-            usize::from(tag.shard()) <= SHARDS
-                && self.cache.get().is_some_and(|cache| cache.push(StackId::outbound(tag.bin()), block))
-        }
+        // SAFETY: the caller says so.
+        unsafe { push(self.cache.get(), self.tag.get(), tag, block) }
     }
 
     /// Whether the caller is a signal handler that has interrupted a slow path of its own thread.
@@ -141,6 +125,63 @@ impl Local {
         self.left.set(0);
         self.tag.set(0);
         self.cache.set(None);
+    }
+}
+
+/// The calling thread's [`Local`], by its distance from the thread pointer. The CPU adds that pointer for nothing.
+#[derive(Clone, Copy)]
+pub struct OwnLocal(usize);
+
+impl OwnLocal {
+    /// # Safety
+    /// Every thread has a [`Local`] at this distance.
+    #[inline(always)]
+    pub unsafe fn at(offset: usize) -> Self {
+        Self(offset)
+    }
+
+    #[inline(always)]
+    fn cache(self) -> Option<Cache> {
+        // SAFETY: the field holds a cache's address, or zero.
+        unsafe { Cache::at(arch::thread_word::<{ offset_of!(Local, cache) }>(self.0)) }
+    }
+
+    /// Counts a request down, and unless that runs the countdown out, pops a block for it.
+    ///
+    /// # Safety
+    /// `bin` is below [`crate::strategy::BINS`].
+    #[inline(always)]
+    pub unsafe fn pop(self, size: usize, bin: Bin) -> Option<Block> {
+        // SAFETY: the field is the countdown. If that has not run out, there is a cache.
+        unsafe {
+            if !arch::lower_thread_word::<{ offset_of!(Local, left) }>(self.0, size + CALL_COST) {
+                return None;
+            }
+            self.cache().unwrap_unchecked().pop(bin)
+        }
+    }
+
+    /// # Safety
+    /// As for [`Local::push`].
+    #[inline(always)]
+    pub unsafe fn push(self, tag: Tag, block: Block) -> bool {
+        // SAFETY: the caller says so.
+        unsafe { push(self.cache(), arch::thread_word::<{ offset_of!(Local, tag) }>(self.0), tag, block) }
+    }
+}
+
+/// # Safety
+/// As for [`Local::push`], whose fields `cache` and `own_tag` are.
+#[inline(always)]
+unsafe fn push(cache: Option<Cache>, own_tag: usize, tag: Tag, block: Block) -> bool {
+    let bin = usize::from(tag.0) ^ own_tag;
+    // SAFETY: a thread whose tag is a shard's has a cache. The caller vouches for the rest.
+    unsafe {
+        if bin < Tag::BINS {
+            return cache.unwrap_unchecked().push(StackId::own(bin as Bin), block);
+        }
+        usize::from(tag.shard()) <= SHARDS
+            && cache.is_some_and(|cache| cache.push(StackId::outbound(tag.bin()), block))
     }
 }
 

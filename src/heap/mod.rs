@@ -43,7 +43,7 @@ mod resize;
 mod survey;
 mod verify;
 
-pub use local::Local;
+pub use local::{Local, OwnLocal};
 pub use request::{Found, Kind, Request};
 pub use resize::with_headroom;
 pub use shard::SAMPLED;

@@ -11,11 +11,8 @@ use crate::strategy::MIN_ALIGN;
 /// [`is_fast`] has allowed `size`.
 #[inline(always)]
 unsafe fn from_cache(size: usize) -> Option<Block> {
-    // SAFETY: the caller says so, and the countdown is asked before the cache.
-    unsafe {
-        let local = fast_local();
-        if local.count(size) { local.pop(HEAP.strategy().known_bin(size)) } else { None }
-    }
+    // SAFETY: the caller says so.
+    unsafe { fast_local().pop(size, HEAP.strategy().known_bin(size)) }
 }
 
 /// Returns `size` bytes, or null with `ENOMEM`.
@@ -58,9 +55,8 @@ pub fn allocate_aligned(size: usize, align: usize) -> *mut u8 {
             && is_fast(rounded)
             && strategy.class(strategy.known_bin(rounded)).size() & (align - 1) == 0
         {
-            let local = fast_local();
-            let block = local.count(rounded).then(|| local.pop(strategy.known_bin(rounded))).flatten();
-            return block.map_or_else(|| slow::allocate_counted_with(size, align, false), Block::as_ptr);
+            return from_cache(rounded)
+                .map_or_else(|| slow::allocate_counted_with(size, align, false), Block::as_ptr);
         }
     }
     slow::allocate(size, align, false)

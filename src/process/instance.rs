@@ -4,7 +4,7 @@
 //! system call.
 
 use crate::config::{self, Check, GLIBC_VARIABLES, parameter};
-use crate::heap::{Heap, Local};
+use crate::heap::{Heap, Local, OwnLocal};
 use crate::os::thread;
 use crate::strategy::MAX_SMALL;
 use std::sync::Once;
@@ -126,14 +126,18 @@ pub fn is_fast(size: usize) -> bool {
 /// # Safety
 /// A fast path has been found open.
 #[inline(always)]
-pub unsafe fn fast_local<'a>() -> &'a Local {
+pub unsafe fn fast_local() -> OwnLocal {
     // SAFETY: the offset was set before any fast path opened.
-    unsafe { &*std::ptr::with_exposed_provenance(thread::id().wrapping_add(FAST.offset.load(Relaxed))) }
+    unsafe { OwnLocal::at(FAST.offset.load(Relaxed)) }
 }
 
 /// The calling thread's state. It is not to be passed to another thread.
 #[inline]
 pub fn local<'a>() -> &'a Local {
+    let local = match FAST.offset.load(Relaxed) {
+        0 => LOCAL.with(std::ptr::from_ref),
+        offset => std::ptr::with_exposed_provenance(thread::id().wrapping_add(offset)),
+    };
     // SAFETY: a `Local` has no destructor, so it lasts as long as its thread.
-    unsafe { if FAST.offset.load(Relaxed) != 0 { fast_local() } else { &*LOCAL.with(std::ptr::from_ref) } }
+    unsafe { &*local }
 }

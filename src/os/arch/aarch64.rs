@@ -308,6 +308,26 @@ pub fn thread_pointer() -> usize {
     value
 }
 
+/// # Safety
+/// The word that lies `offset + FIELD` bytes from the thread pointer is one of the thread's own.
+#[inline(always)]
+pub unsafe fn thread_word<const FIELD: usize>(offset: usize) -> usize {
+    // SAFETY: the caller says so.
+    unsafe { *std::ptr::with_exposed_provenance(thread_pointer().wrapping_add(offset) + FIELD) }
+}
+
+/// # Safety
+/// As for [`thread_word`].
+#[inline(always)]
+pub unsafe fn lower_thread_word<const FIELD: usize>(offset: usize, by: usize) -> bool {
+    let word = std::ptr::with_exposed_provenance_mut::<isize>(thread_pointer().wrapping_add(offset) + FIELD);
+    // SAFETY: the caller says so.
+    unsafe {
+        *word = (*word).wrapping_sub_unsigned(by);
+        *word >= 0
+    }
+}
+
 #[inline(always)]
 pub fn prefetch(address: usize) {
     // SAFETY: a prefetch never faults.

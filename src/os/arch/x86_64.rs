@@ -300,6 +300,49 @@ pub fn thread_pointer() -> usize {
     value
 }
 
+/// The word that lies `offset + FIELD` bytes from the thread pointer.
+///
+/// # Safety
+/// It is one of the thread's own.
+#[inline(always)]
+pub unsafe fn thread_word<const FIELD: usize>(offset: usize) -> usize {
+    let value;
+    // SAFETY: the caller says so.
+    unsafe {
+        asm!(
+            "mov {}, qword ptr fs:[{} + {}]",
+            lateout(reg) value,
+            in(reg) offset,
+            const FIELD,
+            options(pure, readonly, nostack, preserves_flags),
+        )
+    };
+    value
+}
+
+/// Subtracts from such a word, and returns whether it is then still at least zero.
+///
+/// # Safety
+/// As for [`thread_word`].
+#[inline(always)]
+pub unsafe fn lower_thread_word<const FIELD: usize>(offset: usize, by: usize) -> bool {
+    // SAFETY: the caller says so.
+    unsafe {
+        asm!(
+            "sub qword ptr fs:[{} + {}], {}",
+            "js {}",
+            in(reg) offset,
+            const FIELD,
+            in(reg) by,
+            label {
+                return false;
+            },
+            options(nostack),
+        )
+    };
+    true
+}
+
 /// Starts to fetch the cache line at an address, which need not be mapped.
 #[inline(always)]
 pub fn prefetch(address: usize) {
