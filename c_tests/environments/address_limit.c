@@ -42,6 +42,14 @@ HELPER(refill_holes) {
     CHECK_SIZES(refilled, >, count / 3 * 2);
 }
 
+HELPER(ask_for_too_much) {
+    /* A second block of this size lies in the arena, with nothing after it. */
+    free(must(malloc(40 * MIB)));
+    char *block = must(malloc(40 * MIB));
+    CHECK(realloc(block, 512 * GIB) == NULL);
+    free(must(malloc(GIB)));
+}
+
 static void *churn_a_little(void *seed) { return churn((size_t)seed, 2000, 14), NULL; }
 
 HELPER(use_threads) { run_threads(32, churn_a_little); }
@@ -58,6 +66,7 @@ TEST(freed_small_blocks_make_room_for_a_very_large_one) {
 }
 TEST(one_block_grows_through_most_of_it) { run_limited("grow_one_block", GIB); }
 TEST(calloc_uses_the_holes_that_are_left) { run_limited("refill_holes", 200 * MIB); }
+TEST(a_refused_realloc_uses_up_none) { run_limited("ask_for_too_much", 2 * GIB); }
 TEST(threads_reserve_none_of_their_own) { run_limited("use_threads", 100 * MIB); }
 
 /* `ulimit -d` counts only what is writable. */

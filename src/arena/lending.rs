@@ -12,9 +12,9 @@ use super::quota::Quota;
 use super::space::{Geometry, Space, window};
 use super::stock::{State, Stock};
 use super::units::{CHUNK, Density, bytes_in};
-use crate::os::SharedLock;
 use crate::os::memory::{self, MapError};
-use crate::tuning::{ARENA_FLOOR, WORTH_UNMAPPING};
+use crate::os::{Mapping, SharedLock};
+use crate::tuning::{ARENA_FLOOR, LARGEST_REUSED, WORTH_UNMAPPING};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -80,6 +80,11 @@ impl Arena {
 
     /// Lends chunks in a row that are mapped, and have no owner yet.
     pub fn lend(&self, loan: Loan) -> Option<Range<usize>> {
+        // The tables never shrink, so they must not grow for a loan that the kernel will refuse.
+        let new = (loan.chunks * CHUNK).saturating_sub(self.backing.mapped());
+        if new > LARGEST_REUSED {
+            Mapping::new(new)?;
+        }
         // Something else may be mapped in the way. What it touches stays taken, and is passed over.
         for _ in 0..if loan.at.is_some() { 1 } else { 1024 } {
             let chunks = self.take(loan)?;
@@ -246,7 +251,7 @@ impl Arena {
     }
 
     /// # Safety
-    /// The caller is the only thread of a new child of `fork`, and is not inside the arena.
+    /// This is a new child of `fork`, and none of its threads is inside the arena.
     pub unsafe fn after_fork(&self) {
         if self.stock.is_locked() {
             // SAFETY: the holder did not come along.

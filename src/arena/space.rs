@@ -13,7 +13,7 @@
 
 use super::chunk::Chunk;
 use super::record::Record;
-use super::table::{Place, Table, map_step};
+use super::table::{Place, Table, map_step, patience};
 use super::units::{CHUNK, PAGE, Run};
 use crate::os::memory::{self, MapError};
 use crate::os::{loads, process};
@@ -166,7 +166,7 @@ impl Space {
             let addresses = self.addresses();
             let lens = addresses.geometry.strides().map(|stride| (chunks + 1) * stride);
             for ((table, place), len) in self.tables.iter().zip(addresses.places()).zip(lens) {
-                table.reach(place, len, map_step).ok()?;
+                table.reach(place, len, map_step, patience()).ok()?;
             }
             self.len.fetch_max(chunks * CHUNK, AcqRel);
         }

@@ -3,10 +3,12 @@
 //! It grows in steps that depend only on its length, so threads that race ask for the same step. The kernel
 //! lets one of them map it, and tells the others that the addresses are taken.
 
+use crate::os::futex;
 use crate::os::memory::{self, MapError};
 use std::ops::Range;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::time::Duration;
 
 /// A step is a multiple of this, which is a multiple of any kernel's page.
 const STEP: usize = 64 << 10;
@@ -56,12 +58,13 @@ impl Table {
         outcome
     }
 
-    /// Maps at least `len` bytes, with `map`.
+    /// Maps at least `len` bytes, with `map`. `wait` lets other threads run, and returns false to give up on them.
     pub fn reach(
         &self,
         place: Place,
         len: usize,
         map: impl Fn(usize, usize) -> Result<(), MapError>,
+        mut wait: impl FnMut() -> bool,
     ) -> Result<(), MapError> {
         loop {
             let join = |state: usize| (state / STEP * STEP < len).then_some(state + 1);
@@ -69,16 +72,25 @@ impl Table {
             let start = state / STEP * STEP;
             let end = (start + start / 4 + 1).next_multiple_of(STEP);
             let step = place.addresses(start..end);
-            let outcome = map(step.start, step.len());
-            // Addresses that are taken while another thread tries the same step were taken by that thread.
-            let is_ours =
-                |state: usize| outcome.is_ok() || outcome == Err(MapError::Occupied) && state > start + 1;
-            let finish = |state: usize| (state < end).then(|| if is_ours(state) { end } else { state - 1 });
-            if self.0.fetch_update(AcqRel, Acquire, finish).is_ok_and(|state| !is_ours(state)) {
-                return outcome;
+            if let Err(error) = map(step.start, step.len()) {
+                let _ = self.0.fetch_update(AcqRel, Acquire, |state| (state < end).then(|| state - 1));
+                let is_tried =
+                    || error == MapError::Occupied && (start + 1..end).contains(&self.0.load(Acquire));
+                // A thread that never finishes was left behind by `fork`, after it had mapped the step.
+                let was_left = std::iter::from_fn(|| is_tried().then(&mut wait)).any(|waited| !waited);
+                if !was_left && self.mapped() < end {
+                    return Err(error);
+                }
             }
+            self.0.fetch_max(end, AcqRel);
         }
     }
+}
+
+/// For [`Table::reach`]: waits a fifth of a second in all.
+pub fn patience() -> impl FnMut() -> bool {
+    let mut polls = 0..2000;
+    move || polls.next().inspect(|_| futex::sleep(Duration::from_micros(100))).is_some()
 }
 
 /// Maps a step. A table is touched here and there, so a long one must not get huge pages.

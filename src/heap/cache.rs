@@ -207,7 +207,8 @@ impl Cache {
 
     /// Makes the cache as new. Any blocks in it are forgotten.
     pub fn reset(self) {
-        for id in self.stacks() {
+        // Not only those in use: in a child of `fork`, one may be half reset.
+        for id in (0..self.header().stack_count.load(Relaxed)).map(StackId) {
             self.stack(id).set(0..0, 0, 0);
             self.history().overflowed[usize::from(id.bin())].set(0);
         }

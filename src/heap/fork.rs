@@ -9,7 +9,7 @@ use super::shard::{ORPHANED, State};
 use super::slot::Stage;
 use super::state::Heap;
 use crate::arena::{CHUNK, Owner, ShardId};
-use crate::os::{futex, process, thread};
+use crate::os::{futex, process};
 use crate::tuning::FORK_PATIENCE_MS;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
@@ -22,8 +22,10 @@ impl Heap {
         if is_single_threaded {
             return;
         }
-        local.is_forking.set(true);
-        self.pause.begin(process::id());
+        self.mend_if_child(local);
+        local.set_forks(local.forks.get() + 1);
+        local.forked_in.set(process::id());
+        self.pause.begin(local.forked_in.get());
         let mut polls = 0..5 * FORK_PATIENCE_MS as u128 * 1000 / POLL.as_micros();
         let mut wait_while = |is_busy: &dyn Fn() -> bool| {
             while is_busy() && polls.next().is_some() {
@@ -35,19 +37,19 @@ impl Heap {
     }
 
     pub fn after_fork_in_parent(&self, local: &Local) {
-        if local.is_forking.replace(false) {
+        if let Some(forks) = local.forks.get().checked_sub(1) {
+            local.set_forks(forks);
             self.pause.end();
         }
     }
 
     /// # Safety
-    /// The caller is the only thread of a new child, and is not inside a slow path.
+    /// The caller is the thread that a new child began with, and is not inside a slow path.
     pub unsafe fn after_fork_in_child(&self, local: &Local) {
-        local.is_forking.set(false);
-        if self.pause.is_on() {
-            // SAFETY: the caller says so.
-            unsafe { self.mend(local) };
-        }
+        // In a new namespace a child may have its parent's id, so this does not ask for its own.
+        // SAFETY: the caller says so.
+        self.pause.end_if_inherited(|process| process == local.forked_in.get(), || unsafe { self.mend() });
+        local.set_forks(0);
         // A worker that allocates little must not get a huge page of its own for it.
         self.shards
             .used()
@@ -57,32 +59,42 @@ impl Heap {
     /// What a thread does before it enters a slow path, while one forks.
     #[cold]
     pub(super) fn yield_to_fork(&self, local: &Local) {
-        if !local.is_forking.get() {
+        self.mend_if_child(local);
+        if local.forks.get() == 0 {
             self.pause.wait();
-        } else if self.pause.is_inherited(process::id()) {
-            // SAFETY: this is a new child, in a handler that was registered before ours and so runs before it.
-            unsafe { self.mend(local) };
+        }
+    }
+
+    /// A child's handler that was registered before ours runs before it. It may allocate, or start a thread that does.
+    fn mend_if_child(&self, local: &Local) {
+        // Any other thread with a slot is in the parent, or in a child of `vfork` that shares its memory.
+        if local.forks.get() > 0 || !local.has_slot() {
+            // SAFETY: every thread of a child comes here before its first slow path.
+            self.pause.end_if_inherited(|process| process != process::id(), || unsafe { self.mend() });
         }
     }
 
     /// # Safety
-    /// As for [`Self::after_fork_in_child`].
-    unsafe fn mend(&self, local: &Local) {
-        self.pause.reset();
+    /// This is a new child, and none of its threads is inside a slow path.
+    unsafe fn mend(&self) {
         self.strays.store(0, Relaxed);
         // SAFETY: the caller says so.
         unsafe {
             self.shards.arena.after_fork();
-            self.threads.after_fork(if local.has_slot() { thread::id() } else { usize::MAX });
+            self.threads.after_fork();
             for slot in self.threads.slots() {
-                let held = slot.hold().unwrap_or_else(|| {
-                    // Some of its blocks may have gone back already.
-                    Cache::at(slot.cache.load(Relaxed)).inspect(|cache| cache.reset());
-                    slot.inherit()
-                });
-                // Its thread may have been in the middle of a pop, so the next must start it afresh.
-                if !std::ptr::eq(slot, local.slot.get()) {
-                    held.set_stage(Stage::Emptied);
+                let is_parked = slot.thread.load(Relaxed) == 0;
+                match slot.hold() {
+                    Some(_) if !is_parked => {}
+                    // Its thread may have been in the middle of a pop, so the next must start it afresh.
+                    Some(held) => held.set_stage(Stage::Emptied),
+                    None => {
+                        // Some of its blocks may have gone back already. Only an owner leaves a cache like that.
+                        Cache::at(slot.cache.load(Relaxed))
+                            .filter(|_| is_parked)
+                            .inspect(|cache| cache.reset());
+                        slot.inherit().set_stage(Stage::Emptied);
+                    }
                 }
             }
             for id in self.shards.used().chain([ORPHANED]).filter(|&id| self.shards.get(id).state.is_locked())

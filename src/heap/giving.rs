@@ -80,6 +80,10 @@ impl Shards {
             shard.state.pages.count_huge_page(site, index);
             chunk.aged.add(fresh);
             let pages = chunk.idle() & !fresh;
+            // With nothing taken out, the chunk could pass to another shard while the lock is released.
+            if pages == 0 {
+                continue;
+            }
             shard.state.pages.take_out(site, index, pages);
             drop(shard);
             let cleaned =

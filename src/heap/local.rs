@@ -7,6 +7,7 @@ use crate::os::{arch, hash};
 use crate::tuning::{CALL_COST, LONGEST_COUNTDOWN, SHARDS};
 use std::cell::Cell;
 use std::mem::offset_of;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// All zero is a thread that has not used the heap.
 #[repr(C)]
@@ -21,8 +22,9 @@ pub struct Local {
     pub(super) frees: Cell<u8>,
     /// It is past its exit hook, and gets no slot again.
     pub(super) has_ended: Cell<bool>,
-    /// It is between the handlers of `fork`.
-    pub(super) is_forking: Cell<bool>,
+    /// How many calls of `fork` it is between the handlers of, and the process in which they began.
+    pub(super) forks: Cell<u8>,
+    pub(super) forked_in: Cell<usize>,
     /// How many slow paths it is inside.
     pub(super) visits: Cell<u8>,
     /// The mean of the countdown is [`CALL_COST`] shifted left by this.
@@ -71,6 +73,17 @@ impl Local {
     #[inline]
     pub fn has_slot(&self) -> bool {
         !self.slot.get().is_null()
+    }
+
+    #[inline]
+    pub(super) fn slot(&self) -> Option<&Slot> {
+        // SAFETY: slots last as long as their heap.
+        unsafe { self.slot.get().as_ref() }
+    }
+
+    pub(super) fn set_forks(&self, forks: u8) {
+        self.forks.set(forks);
+        self.slot().inspect(|slot| slot.is_forking.store(forks.into(), Relaxed));
     }
 
     /// The shard that the thread works in. One that has no slot borrows the first.

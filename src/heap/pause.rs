@@ -12,6 +12,8 @@ use std::time::Duration;
 
 /// Added to the count of forks once they have taken too long.
 const STALLED: u32 = 1 << 31;
+/// Stands for the process while a child puts its heap in order.
+const MENDING: usize = usize::MAX;
 
 #[repr(C, align(64))]
 pub struct Pause {
@@ -32,7 +34,7 @@ impl Pause {
     }
 
     pub fn begin(&self, process: usize) {
-        self.process.store(process, Relaxed);
+        self.process.store(process, SeqCst);
         self.forks.fetch_add(1, SeqCst);
     }
 
@@ -43,22 +45,33 @@ impl Pause {
         futex::wake(&self.forks, i32::MAX);
     }
 
-    /// Ends every pause, in a child.
-    pub fn reset(&self) {
-        self.forks.store(0, SeqCst);
+    /// In a new child, has one of the threads that call this run `mend` and end the pause. The others wait for it.
+    /// `is_parent` says whether the process with that id is another than the caller's.
+    pub fn end_if_inherited(&self, is_parent: impl Fn(usize) -> bool, mend: impl FnOnce()) {
+        while self.is_on() {
+            match self.process.load(SeqCst) {
+                MENDING => futex::sleep(Duration::from_micros(50)),
+                process if !is_parent(process) => return,
+                parent if self.process.compare_exchange(parent, MENDING, SeqCst, SeqCst).is_ok() => {
+                    mend();
+                    return self.forks.store(0, SeqCst);
+                }
+                _ => {}
+            }
+        }
     }
 
-    /// Whether `process` is a child in which the pause has not been reset yet.
-    pub fn is_inherited(&self, process: usize) -> bool {
-        self.is_on() && self.process.load(Relaxed) != process
-    }
-
-    /// Waits for a fork to end, or to stall.
+    /// Waits for the forks to end, or to stall. A wait that signals or further forks keep cutting short ends too.
     pub fn wait(&self) {
-        let forks = self.forks.load(SeqCst);
-        if forks != 0 && forks & STALLED == 0 {
-            futex::wait(&self.forks, forks, Some(Duration::from_millis(FORK_PATIENCE_MS)));
-            let _ = self.forks.compare_exchange(forks, forks | STALLED, SeqCst, Relaxed);
+        for _ in 0..4 {
+            let forks = self.forks.load(SeqCst);
+            if forks == 0 || forks & STALLED != 0 {
+                return;
+            }
+            if !futex::wait(&self.forks, forks, Some(Duration::from_millis(FORK_PATIENCE_MS))) {
+                let _ = self.forks.compare_exchange(forks, forks | STALLED, SeqCst, Relaxed);
+                return;
+            }
         }
     }
 }

@@ -160,11 +160,11 @@ impl Registry {
         self.push(if has_cache { &mut lists.parked } else { &mut lists.bare }, link);
     }
 
-    /// Makes the lists anew from the slots, of which only that of `survivor` keeps its thread.
+    /// Makes the lists anew from the slots, of which only those whose thread was forking keep it.
     ///
     /// # Safety
-    /// The caller is the only thread of a new child of `fork`, and is not inside the registry.
-    pub unsafe fn after_fork(&self, survivor: usize) {
+    /// This is a new child of `fork`, and none of its threads is inside the registry.
+    pub unsafe fn after_fork(&self) {
         if self.lists.is_locked() {
             // SAFETY: the holder did not come along.
             unsafe { self.lists.force_unlock() };
@@ -174,7 +174,7 @@ impl Registry {
         self.active.store(0, Relaxed);
         self.readers.store(0, Relaxed);
         for (slot, link) in self.slots().zip(1..) {
-            if slot.thread.load(Relaxed) == survivor {
+            if slot.is_forking.swap(0, Relaxed) != 0 {
                 self.list(lists, link, slot)
             } else {
                 self.park(lists, link)

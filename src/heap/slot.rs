@@ -28,6 +28,8 @@ pub struct Slot {
     closed_after: AtomicUsize,
     /// The kernel's number for the thread, if anyone is to ask whether it lives.
     pub kernel_id: AtomicU32,
+    /// Not zero while its thread forks, and so may be the one that a child has.
+    pub(super) is_forking: AtomicU32,
     /// These belong to the registry's lock. A link is one more than an index.
     pub(super) shard: AtomicU32,
     pub(super) next: AtomicU32,

@@ -7,6 +7,7 @@ use super::shard::{Locked, ORPHANED, SAMPLED, Shards};
 use super::size_class::Batch;
 use crate::arena::{Block, Class, Density, ShardId};
 use crate::fault::{Call, Fault};
+use crate::strategy::Reuse;
 use crate::tuning::{ALWAYS_DENSE, DRAINING, FAR};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -96,6 +97,7 @@ impl Shards {
             let id = map.entry(first.address()).map(|entry| entry.tag().shard()).filter(|&id| id != 0);
             let id = id.unwrap_or_else(|| Fault::Freed.stop(Call::Free, first.address(), Some(class.size())));
             if id == ORPHANED {
+                self.bury(class, *first);
                 freed = &mut freed[1..];
                 continue;
             }
@@ -118,6 +120,20 @@ impl Shards {
             }
         }
         flushed
+    }
+
+    /// Notes that an orphaned block is free, so that a second `free` shows. Its span's lists cannot be trusted.
+    #[cold]
+    fn bury(&self, class: Class, block: Block) {
+        let (mut shard, map) = (self.lock(ORPHANED), &self.arena.map);
+        if class.capacity() == 1 {
+            map.retire(block.address(), &class, 1);
+        } else if let Some(entry) = map.entry(block.address()) {
+            let (_, work) = shard.class(class);
+            _ = work
+                .span(entry.span_start(block.address()) - work.addresses.base)
+                .put(Reuse::Lowest, &[block]);
+        }
     }
 }
 

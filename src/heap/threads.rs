@@ -62,6 +62,7 @@ impl Heap {
             slot.kernel_id.store(thread::kernel_id(), Relaxed);
         }
         local.slot.set(slot);
+        local.set_forks(local.forks.get());
         local.shard.set(shard);
         local.seed(process::random(thread ^ local.last_tick_ms.get() as usize ^ self.used()));
         drop(visit);
@@ -111,9 +112,7 @@ impl Heap {
         if self.pause.is_on() {
             self.yield_to_fork(local);
         }
-        // SAFETY: slots last as long as their heap.
-        let visit =
-            Visit::new(self, local, unsafe { local.slot.get().as_ref() }.and_then(|slot| slot.hold()));
+        let visit = Visit::new(self, local, local.slot().and_then(|slot| slot.hold()));
         if let Some(held) =
             visit.held.as_ref().filter(|held| held.stage() != Stage::Open || local.cache.get().is_none())
         {
@@ -147,8 +146,6 @@ impl Heap {
 
     /// In a child of `fork`, the thread has a new number.
     pub fn renumber(&self, local: &Local) {
-        // SAFETY: slots last as long as their heap.
-        unsafe { local.slot.get().as_ref() }
-            .inspect(|slot| slot.kernel_id.store(thread::kernel_id(), Relaxed));
+        local.slot().inspect(|slot| slot.kernel_id.store(thread::kernel_id(), Relaxed));
     }
 }

@@ -10,14 +10,16 @@ pub use std::sync::atomic::AtomicU32 as Word;
 pub const SPINS: u32 = 100;
 
 /// Sleeps if `word` holds `expected`, until woken or for at most `timeout`. It may return early.
-pub fn wait(word: &Word, expected: u32, timeout: Option<Duration>) {
+/// Returns false only if the time ran out.
+pub fn wait(word: &Word, expected: u32, timeout: Option<Duration>) -> bool {
     let timeout = timeout
         .map(|time| libc::timespec { tv_sec: time.as_secs() as _, tv_nsec: time.subsec_nanos().into() });
     let timeout = timeout.as_ref().map_or(0, |time| std::ptr::from_ref(time) as usize);
     let operation = (libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG) as usize;
     // SAFETY: the kernel only reads the word and the timeout.
-    let _ =
+    let outcome =
         unsafe { syscall(libc::SYS_futex, [word.as_ptr() as usize, operation, expected as usize, timeout]) };
+    outcome != Err(super::syscall::Errno(libc::ETIMEDOUT))
 }
 
 /// Wakes up to `count` threads that sleep on `word`.

@@ -50,13 +50,11 @@ pub fn allocate_aligned(size: usize, align: usize) -> *mut u8 {
     let (rounded, strategy) = (size.max(1).saturating_add(align - 1) & !(align - 1), HEAP.strategy());
     // SAFETY: the size is allowed first.
     unsafe {
+        let bin = (align <= PAGE && is_fast(rounded)).then(|| strategy.known_bin(rounded));
         // A block lies at a multiple of any power of two, up to a page, that divides its size.
-        if align <= PAGE
-            && is_fast(rounded)
-            && strategy.class(strategy.known_bin(rounded)).size() & (align - 1) == 0
-        {
-            return from_cache(rounded)
-                .map_or_else(|| slow::allocate_counted_with(size, align, false), Block::as_ptr);
+        if let Some(bin) = bin.filter(|&bin| strategy.class(bin).size() & (align - 1) == 0) {
+            let block = fast_local().pop(rounded, bin);
+            return block.map_or_else(|| slow::allocate_counted_with(size, align, false), Block::as_ptr);
         }
     }
     slow::allocate(size, align, false)

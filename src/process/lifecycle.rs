@@ -86,8 +86,9 @@ extern "C" fn after_fork_in_child() {
         // SAFETY: this is the child's handler.
         unsafe { heap().after_fork_in_child(local()) };
         if purger::is_wanted() {
+            purger::forget();
             heap().renumber(attached(false));
-            purger::start();
+            purger::keep_running();
         }
     }
 }

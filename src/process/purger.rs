@@ -23,6 +23,11 @@ pub fn start() {
     }
 }
 
+/// In a child of `fork`, the thread has not come along.
+pub fn forget() {
+    RETIRED.store(true, SeqCst);
+}
+
 /// Starts the thread again if it has ended.
 pub fn keep_running() {
     if RETIRED.load(SeqCst) && RETIRED.swap(false, SeqCst) {

@@ -18,12 +18,17 @@ fn newest(word: &Word) -> u32 {
 }
 
 /// A timeout passes at once: other threads may run for any time before the caller's next step.
-pub fn wait(word: &Word, expected: u32, timeout: Option<Duration>) {
+pub fn wait(word: &Word, expected: u32, timeout: Option<Duration>) -> bool {
     if newest(word) == expected && timeout.is_none() {
         let sleeper = (word.address(), thread::current());
         EXECUTION.with_borrow_mut(|execution| execution.sleepers.push(sleeper));
         thread::park();
     }
+    timeout.is_none()
+}
+
+pub fn sleep(_: Duration) {
+    thread::yield_now();
 }
 
 pub fn wake(word: &Word, count: i32) {

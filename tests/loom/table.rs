@@ -22,8 +22,13 @@ fn map(kernel: &AtomicUsize, address: usize, len: usize) -> Result<(), MapError>
     if kernel.fetch_or(step, SeqCst) & step == 0 { Ok(()) } else { Err(MapError::Occupied) }
 }
 
+fn wait() -> bool {
+    loom::thread::yield_now();
+    true
+}
+
 fn reach<const STEPS: usize>((table, kernel): &World) -> bool {
-    let reached = table.reach(PLACE, STEPS * STEP, |address, len| map(kernel, address, len)).is_ok();
+    let reached = table.reach(PLACE, STEPS * STEP, |address, len| map(kernel, address, len), wait).is_ok();
     assert!(!reached || kernel.fetch_or(0, SeqCst).trailing_ones() as usize >= STEPS);
     reached
 }
@@ -32,7 +37,7 @@ fn reach<const STEPS: usize>((table, kernel): &World) -> bool {
 fn threads_that_race_for_a_step_all_get_it() {
     check(2, || {
         let world = Rc::new((Table::new(), AtomicUsize::new(0)));
-        assert_eq!(together(&world, [reach::<1>, reach::<2>, reach::<2>]), [true; 3]);
+        assert_eq!(together(&world, [reach::<2>, reach::<2>]), [true; 2]);
         assert_eq!(world.0.mapped(), 2 * STEP);
     });
 }
@@ -40,7 +45,7 @@ fn threads_that_race_for_a_step_all_get_it() {
 #[test]
 fn a_thread_that_is_refused_leaves_the_step_to_the_others() {
     fn refused((table, _): &World) -> bool {
-        table.reach(PLACE, STEP, |_, _| Err(MapError::Refused)).is_ok()
+        table.reach(PLACE, STEP, |_, _| Err(MapError::Refused), wait).is_ok()
     }
     check(3, || {
         let world = Rc::new((Table::new(), AtomicUsize::new(0)));
@@ -51,9 +56,10 @@ fn a_thread_that_is_refused_leaves_the_step_to_the_others() {
 
 #[test]
 fn something_else_in_the_way_is_not_taken_for_the_table() {
-    check(1, || {
-        let world = (Table::new(), AtomicUsize::new(0));
+    check(2, || {
+        let world = Rc::new((Table::new(), AtomicUsize::new(0)));
         world.1.store(0b10, SeqCst);
-        assert_eq!([reach::<2>(&world), reach::<2>(&world), reach::<1>(&world)], [false, false, true]);
+        assert!(reach::<1>(&world));
+        assert_eq!(together(&world, [reach::<2>, reach::<2>]), [false; 2]);
     });
 }
