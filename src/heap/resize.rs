@@ -70,9 +70,10 @@ impl Heap {
             // A mapping that shrinks to a scrap is not worth one of the process's limited number.
             Kind::Mapped if size <= (len / 8).min(OWN_MAPPING / 8) => None,
             Kind::Mapped => {
-                // SAFETY: the caller says so.
                 let remap = |size| {
-                    (self.enter(local), unsafe { shards.resize_mapped(local.shard(), found.block, size) }).1
+                    let _visit = self.enter(local);
+                    // SAFETY: the caller says so.
+                    unsafe { shards.resize_mapped(local.shard(), found.block, size) }
                 };
                 remap(with_headroom(len, size)).or_else(|| remap(size)).or_else(|| {
                     shards

@@ -92,8 +92,8 @@ impl Placement {
     /// The first hole from offset `from` on that is under a page, but holds a kernel page.
     pub unsafe fn small_hole(self, chunk: &Chunk, from: usize) -> Option<Range<usize>> {
         // SAFETY: the caller says so.
-        (self != Self::FirstFit)
-            .then(|| unsafe { Tree::behind(chunk) }.first_hole(from, memory::page_size()..PAGE))?
+        let tree = (self != Self::FirstFit).then(|| unsafe { Tree::behind(chunk) })?;
+        tree.first_hole(from, memory::page_size()..PAGE)
     }
 
     /// Takes free `bytes` of the chunk.
