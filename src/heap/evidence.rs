@@ -1,7 +1,7 @@
 //! Whether blocks of a size turn out to be written.
 //!
 //! Huge pages and `memset` pay only for blocks that the program writes all over. So now and then a block is
-//! *watched*: it goes out with zeros in a few words of a few pages, and later we look which pages have changed.
+//! *watched*: we know what a few words of a few pages hold as it goes out, and later we look which have changed.
 //!
 //! The kernel does the looking, with the comparison in `futex`. `mincore` would not do: under a huge page or after
 //! `memset` it says that everything is resident, and sandboxes that allow a heap's usual calls kill for it.
@@ -18,6 +18,8 @@ const ALIKE: usize = 3;
 const STRIDE: usize = 4096;
 const PAGES_SEEN: usize = 8;
 const WORDS_SEEN: usize = 8;
+/// What those words are set to in memory that has been used before. It is not zero, which programs often write.
+const UNWRITTEN: u32 = 0x7e57_ab1e;
 
 /// A score starts at zero. Writing raises it by one and not writing lowers it by two, so that a size must be
 /// written at least twice as often as not, and one odd block changes nothing.
@@ -39,6 +41,8 @@ struct Octave {
     watched_len: AtomicUsize,
     /// The bytes handed out since the watch began.
     since: AtomicU32,
+    /// What the watched words held.
+    before: AtomicU32,
     score: AtomicU8,
 }
 
@@ -55,19 +59,29 @@ fn places(start: usize, len: usize) -> impl ExactSizeIterator<Item = impl Iterat
     let seen = pages.min(PAGES_SEEN);
     (0..seen).map(move |nth| {
         let offset = (nth * pages + hash::mix(start ^ nth) / 2 % pages) / seen * STRIDE;
-        let words = (len - offset).min(STRIDE) / 4;
-        // Writers start at the start of a page, if they stride through.
+        let words = (len - offset).min(STRIDE).div_ceil(4);
+        // Writers start at the start of a page, if they stride through, or else at the end of the block.
         (0..WORDS_SEEN).map(move |word| {
-            start + offset + 4 * if word < 2 { word } else { (hash::mix(offset + word) >> 40) % words }
+            let index = match word {
+                0 | 1 => word,
+                2 => words - 1,
+                _ => (hash::mix(offset + word) >> 40) % words,
+            };
+            start + offset + 4 * index
         })
     })
 }
 
 /// Whether nearly every page of a block holds something other than zero.
 pub fn is_written(start: usize, len: usize) -> bool {
+    has_changed(start, len, 0)
+}
+
+fn has_changed(start: usize, len: usize, before: u32) -> bool {
     let pages = places(start, len);
     let forgiven = pages.len() / PAGES_SEEN;
-    pages.filter_map(|mut words| (!words.any(futex::is_nonzero)).then_some(())).nth(forgiven).is_none()
+    let is_unchanged = |mut words| !Iterator::any(&mut words, |word| futex::differs(word, before));
+    pages.map(is_unchanged).filter(|&is_unchanged| is_unchanged).nth(forgiven).is_none()
 }
 
 impl Evidence {
@@ -109,8 +123,8 @@ impl Evidence {
         let score = octave.score.load(Relaxed);
         // Watching old memory means writing to it, which is too dear for what is barely written. But what
         // such blocks leave is mostly zero, so a very large one can be watched as it is.
-        let clears = !is_new && !zeroed && score != LEAST;
-        if !is_new && !zeroed && !clears && size < EXAMINE_EVERY {
+        let prepares = !is_new && !zeroed && score != LEAST;
+        if !is_new && !zeroed && !prepares && size < EXAMINE_EVERY {
             return;
         }
         let since = octave.since.load(Relaxed) as usize
@@ -121,10 +135,11 @@ impl Evidence {
             return octave.since.store(since as u32, Relaxed);
         }
         octave.judge();
-        if clears {
+        if prepares {
             // SAFETY: the words lie in the block.
-            places(start, size).flatten().for_each(|word| unsafe { *(word as *mut u32) = 0 });
+            places(start, size).flatten().for_each(|word| unsafe { *(word as *mut u32) = UNWRITTEN });
         }
+        octave.before.store(if prepares { UNWRITTEN } else { 0 }, Relaxed);
         octave.since.store(0, Relaxed);
         octave.watched.store(start, Relaxed);
         octave.watched_len.store(size, Relaxed);
@@ -161,7 +176,7 @@ impl Octave {
     fn judge(&self) {
         let (start, len) = (self.watched.swap(0, Relaxed), self.watched_len.load(Relaxed));
         if start != 0 && len > ALWAYS_DENSE {
-            let score = match (self.score.load(Relaxed), is_written(start, len)) {
+            let score = match (self.score.load(Relaxed), has_changed(start, len, self.before.load(Relaxed))) {
                 (0, true) => DENSE,
                 (score, true) => (score + 1).min(MOST),
                 (0, false) => UNSURE,
@@ -193,14 +208,14 @@ mod tests {
     }
 
     #[test]
-    fn the_verdict_follows_a_change_of_habit() {
+    fn the_verdict_follows_a_change_of_habit_though_only_zeros_are_written() {
         const LEN: usize = 4 << 20;
         let (evidence, block) = (Evidence::new(), Mapping::new(LEN).unwrap());
         let verdicts = [1, 1, 1, 0, 1, 0, 0].map(|writes| {
             // SAFETY: the block is ours.
             unsafe {
                 evidence.handing_out(block.start() as usize, LEN, false, false, REUSE_SHARE * LEN);
-                block.start().write_bytes(1, writes * LEN);
+                block.start().write_bytes(0, writes * LEN);
             }
             evidence.leaving(block.start() as usize, LEN);
             evidence.verdict(LEN, false) == Verdict::Written

@@ -31,8 +31,9 @@ impl Shards {
 
     #[cold]
     fn give_spare(&self, shard: Locked) {
-        let (id, has_spare_chunks) = (shard.site.shard, shard.state.pages.has_spare_chunks(shard.site));
-        let len = self.surrender(shard, |_| has_spare_chunks);
+        let id = shard.site.shard;
+        // Empty chunks go first in either case, since they go without splitting a huge page.
+        let len = self.surrender(shard, |_| true);
         let mut shard = self.lock(id);
         shard.state.pages.budget.gave_back(len, 0);
         if shard.state.pages.has_spare_pages(shard.site) {

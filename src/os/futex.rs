@@ -35,13 +35,14 @@ pub fn sleep(time: Duration) {
     wait(&Word::new(0), 0, Some(time));
 }
 
-/// Whether the four bytes at `address` are readable and other than zero. The kernel reads them, so any
+/// Whether the four bytes at `address` are readable and other than `value`. The kernel reads them, so any
 /// address will do: that of a block which is in use, protected or gone.
-pub fn is_nonzero(address: usize) -> bool {
+pub fn differs(address: usize, value: u32) -> bool {
     let (operation, elsewhere) =
         ((libc::FUTEX_CMP_REQUEUE | libc::FUTEX_PRIVATE_FLAG) as usize, Word::new(0));
-    // SAFETY: this compares the word with zero, and then wakes no thread and moves none.
-    let outcome =
-        unsafe { syscall(libc::SYS_futex, [address, operation, 0, 0, elsewhere.as_ptr() as usize, 0]) };
+    // SAFETY: this compares the word with the value, and then wakes no thread and moves none.
+    let outcome = unsafe {
+        syscall(libc::SYS_futex, [address, operation, 0, 0, elsewhere.as_ptr() as usize, value as usize])
+    };
     outcome == Err(super::syscall::Errno(libc::EAGAIN))
 }
