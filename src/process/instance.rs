@@ -25,6 +25,8 @@ struct Fast {
     perturb: AtomicU8,
 }
 
+// Without this the compiler would store the fields apart.
+#[used]
 static FAST: Fast =
     Fast { below: AtomicUsize::new(0), offset: AtomicUsize::new(0), perturb: AtomicU8::new(0) };
 

@@ -40,6 +40,8 @@ impl Chosen {
     /// This is done once, before any other use.
     pub fn choose(&self, kind: StrategyKind) {
         self.kind.store(kind as u8, Relaxed);
+        // A page that is read before it is written faults twice.
+        self.bins[1].store(0, Relaxed);
     }
 
     #[inline]
