@@ -3,8 +3,9 @@
 //! Everything here is a system call, so the caller holds no lock. It has the memory to itself instead.
 
 use super::space::Space;
-use super::units::{CHUNK, Run};
+use super::units::{CHUNK, PAGE, Run};
 use crate::os::memory::{self, MapError};
+use crate::structures::runs::PageSet;
 use crate::tuning::MOST_HUGE_EDGES;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
@@ -91,6 +92,32 @@ impl Backing {
         if edges() != before {
             self.edges.fetch_add(edges() - before, Relaxed);
         }
+    }
+
+    /// Asks for a huge page in a chunk that is in use. If it changes hands meanwhile, that costs only memory.
+    pub fn offer_huge_page(&self, space: &Space, index: usize) {
+        if self.edges.load(Relaxed) < MOST_HUGE_EDGES {
+            space.chunk(index).huge.store(true, Relaxed);
+            self.advise(space, index..index + 1, true);
+        }
+    }
+
+    /// Lets `discard` give back parts of a chunk, and only then splits its huge page: the kernel's work is for
+    /// each page that is still `kept`.
+    pub fn splitting_last<T>(
+        &self,
+        space: &Space,
+        index: usize,
+        kept: PageSet,
+        discard: impl FnOnce() -> T,
+    ) -> T {
+        let was_huge = space.chunk(index).huge.swap(false, Relaxed);
+        let outcome = discard();
+        if was_huge && kept != 0 {
+            let address = space.base() + index * CHUNK + kept.trailing_zeros() as usize * PAGE;
+            memory::split_huge(address / memory::page_size() * memory::page_size());
+        }
+        outcome
     }
 
     /// Gives back a part of one chunk. Returns whether its whole kernel pages now read as zero.

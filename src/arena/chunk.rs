@@ -128,6 +128,10 @@ impl Chunk {
         self.owner.store(owner.0, Relaxed);
     }
 
+    pub fn is_advised(&self) -> bool {
+        self.advised.load(Relaxed)
+    }
+
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.free.get() == PageSet::MAX

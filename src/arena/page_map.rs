@@ -234,6 +234,13 @@ impl PageMap {
         });
     }
 
+    /// Whether a span at these addresses is hidden.
+    pub fn has_holes(&self, addresses: Range<usize>) -> bool {
+        let mut entries =
+            addresses.step_by(1 << self.granule_shift()).filter_map(|address| self.entry(address));
+        entries.any(|entry| entry.tag().0 != 0 && entry.limit.load(Relaxed) == 0)
+    }
+
     /// Blanks the entries of a span.
     #[inline]
     pub fn retire(&self, start: usize, class: &Class, announced: usize) {

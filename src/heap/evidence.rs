@@ -72,14 +72,15 @@ fn places(start: usize, len: usize) -> impl ExactSizeIterator<Item = impl Iterat
     })
 }
 
-/// Whether nearly every page of a block holds something other than zero.
+/// Whether three quarters of a block's pages hold something other than zero.
 pub fn is_written(start: usize, len: usize) -> bool {
     has_changed(start, len, 0)
 }
 
 fn has_changed(start: usize, len: usize, before: u32) -> bool {
     let pages = places(start, len);
-    let forgiven = pages.len() / PAGES_SEEN;
+    // The end of a block is often room to grow.
+    let forgiven = pages.len() / 4;
     let is_unchanged = |mut words| !Iterator::any(&mut words, |word| futex::differs(word, before));
     pages.map(is_unchanged).filter(|&is_unchanged| is_unchanged).nth(forgiven).is_none()
 }
@@ -193,7 +194,7 @@ mod tests {
     use crate::os::Mapping;
 
     #[test]
-    fn a_block_counts_as_written_only_if_nearly_every_page_is() {
+    fn a_block_counts_as_written_only_if_most_pages_are() {
         for len in [6000, 16 << 10, 100_000, 8 << 20] {
             let verdict = |written: std::ops::Range<usize>, step: usize| {
                 let block = Mapping::new(len).unwrap();

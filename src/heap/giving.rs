@@ -87,8 +87,9 @@ impl Shards {
             }
             shard.state.pages.take_out(site, index, pages);
             drop(shard);
-            let cleaned =
-                runs_of(pages).fold(0, |cleaned, run| cleaned | self.discard(Run::of_pages(index, run)));
+            let cleaned = self.arena.backing.splitting_last(self.arena.space(), index, !pages, || {
+                runs_of(pages).fold(0, |cleaned, run| cleaned | self.discard(Run::of_pages(index, run)))
+            });
             let mut shard = self.lock(id);
             shard.state.pages.put_back(site, index, pages, cleaned);
             if depth == Depth::Aged {
@@ -276,6 +277,7 @@ impl Shards {
         }
         self.arena.age(unneeded);
         self.sweep_pages(None, Depth::Aged);
+        self.offer_huge_pages();
         if self.reused.iter().any(|size| size.load(Relaxed) != 0) {
             self.reused[1].store(self.reused[0].swap(0, Relaxed), Relaxed);
         }

@@ -85,6 +85,24 @@ impl Shards {
         anywhere.find_map(|(other, density): (ShardId, _)| attempt(&mut self.lock(other), density).ok())
     }
 
+    /// Asks again for huge pages in the dense chunks that have filled up without one. The kernel joins their pages
+    /// in its own time.
+    pub(super) fn offer_huge_pages(&self) {
+        let (space, huge_after) = (self.arena.space(), self.strategy.ask(|strategy| strategy.huge_after()));
+        for index in 0..space.chunks() {
+            let (chunk, id) = (space.chunk(index), space.chunk(index).owner().shard());
+            if (1..SAMPLED).contains(&id)
+                && chunk.owner().density() == Density::Dense
+                && chunk.free.get() == 0
+                && !chunk.is_advised()
+                && self.arena.policy.grants_huge(self.lock(id).state.pages.grown > huge_after)
+                && !self.arena.map.has_holes(space.base() + index * CHUNK..space.base() + (index + 1) * CHUNK)
+            {
+                self.arena.backing.offer_huge_page(space, index);
+            }
+        }
+    }
+
     /// What to ask of the arena for `len` more bytes.
     pub(super) fn loan_for(&self, shard: &Locked, need: Need, len: usize) -> Loan {
         let grown = shard.state.pages.grown + len.next_multiple_of(CHUNK);
