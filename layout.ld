@@ -10,7 +10,7 @@ SECTIONS {
     *(.text.*4heap8identify*6around* .text.*4heap8identify*7is_free* .text.*4heap8identify*8fault_of*)
     *(.text.*4heap8identify*8diagnose* .text.*at_any_cost* .text.*in_extremity* .text.*after_fork* .text.*4bury*)
     *(.text.*10polymalloc6checks* .text.*7process7checked* .text.*7process7guarded* .text.*7process5early*)
-    *(.text.*6config*Settings3set* .text.*6config*parse_* .text.*3abi8mallinfo* .text.*3abi10mismatches*)
+    *(.text.*6config*Settings3set* .text.*6config*parse_* .text.*3abi8mallinfo* .text.*6routes7reroute*)
   }
   /* What a program runs once it has large blocks, or gives memory back. */
   .text.later : {
@@ -32,7 +32,7 @@ SECTIONS {
     *crtbegin*.o(.text) *libc_nonshared.a:*(.text)
     *(.text.*ARGV_INIT_ARRAY* .text.*3std4sync4once* .text.*4sync4once*futex* .text.*9once_lock* .text._ZN4core3ops8function*)
     *(.text.*CONSTRUCTOR* .text.*DESTRUCTOR* .text.*AT_START* .text.*AT_EXIT* .text.*__gmon_start__* .text.*3abi7loading*)
-    *(.text.*3abi6advice* .text.*7binding10correction* .text.*7binding5State5visit* .text.*4host6loader7iterate*)
+    *(.text.*3abi6advice* .text.*3abi6routes* .text.*7binding10correction* .text.*7binding5State5visit* .text.*4host6loader7iterate*)
     *(.text.*6Loader13came_at_start* .text.*6Loader4find* .text.*6Loader4hold* .text.*6Loader8for_each* .text.*7Symbols10definition*)
     *(.text.*7process4slow* .text.*7process7threads* .text.*7process8observer4tick* .text.*7process9lifecycle*)
     *(.text.*10polymalloc4heap* .text.*10polymalloc5arena* .text.*10polymalloc8strategy*)

@@ -10,7 +10,7 @@ static CONSTRUCTOR: extern "C" fn() = {
         fork_gate::install();
         visit(|loader| {
             standing::find(loader);
-            super::mismatches::start();
+            super::routes::start();
             advice::find_next(loader);
             #[cfg(target_env = "gnu")]
             glibc::LOADS.store(loader.loads, std::sync::atomic::Ordering::Relaxed);

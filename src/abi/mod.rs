@@ -18,9 +18,9 @@ mod loading;
 #[cfg(all(feature = "c-abi", not(test)))]
 mod mallinfo;
 #[cfg(all(feature = "c-abi", not(test)))]
-mod mismatches;
-#[cfg(all(feature = "c-abi", not(test)))]
 mod polymalloc;
+#[cfg(all(feature = "c-abi", not(test)))]
+mod routes;
 #[cfg(all(feature = "c-abi", not(test)))]
 mod standing;
 

@@ -1,6 +1,5 @@
-//! Under `POLYMALLOC_CHECK=full`, each form of `new` and `delete` tells the heap which it is.
-//!
-//! Forms that only jump to a simpler one are pointed here at start-up, so they cost the other modes no branch.
+//! Where the forms of `new` and `delete` that only jump to a simpler one go. That is chosen at start-up, so it
+//! costs no branch. Under `POLYMALLOC_CHECK=full`, each form tells the heap which it is.
 
 use super::cxx::{IS_CHECKING, NEW_IS_DIRECT, checked_delete, step};
 use super::standing::MALLOC_IS_OURS;
@@ -8,26 +7,42 @@ use crate::os::arch::{self, address_of};
 use crate::process::checked;
 use std::sync::atomic::Ordering::Relaxed;
 
+macro_rules! are_ours {
+    ($($symbol:literal),*) => { $(address_of!($symbol) == address_of!(concat!($symbol, ".ours")))&&* };
+}
+
+macro_rules! point {
+    ($($symbol:literal => $function:expr,)*) => {$(
+        // SAFETY: the word is ours, and the function takes the form's arguments.
+        unsafe { address_of!(concat!($symbol, ".next")).cast::<*const ()>().write_volatile($function as _) };
+    )*};
+}
+
 /// Comes after [`super::standing::find`].
 #[inline]
 pub fn start() {
     let is_ours = MALLOC_IS_OURS.load(Relaxed);
-    NEW_IS_DIRECT.store(is_ours && !(checked::is_on() && reroute()), Relaxed);
+    let is_rerouted = is_ours && checked::is_on() && reroute();
+    NEW_IS_DIRECT.store(is_ours && !is_rerouted, Relaxed);
+    if !is_rerouted {
+        shorten();
+    }
+}
+
+/// A form that leads to another of ours goes straight to where that one does.
+fn shorten() {
+    if are_ours!("_ZdlPv") {
+        point! { "_ZdlPvm" => address_of!("free"), "_ZdaPv" => address_of!("free"), }
+        if are_ours!("_ZdaPv") {
+            point! { "_ZdaPvm" => address_of!("free"), }
+        }
+    }
 }
 
 /// A program that replaces some operators pairs them with `malloc` and `free` as it sees fit, and is left alone.
 #[cold]
 #[inline(never)]
 fn reroute() -> bool {
-    macro_rules! are_ours {
-        ($($symbol:literal),*) => { $(address_of!($symbol) == address_of!(concat!($symbol, ".ours")))&&* };
-    }
-    macro_rules! point {
-        ($($symbol:literal => $function:expr,)*) => {$(
-            // SAFETY: the word is ours, and the function takes the form's arguments.
-            unsafe { address_of!(concat!($symbol, ".next")).cast::<*const ()>().write_volatile($function as _) };
-        )*};
-    }
     if !are_ours!("_Znwm", "_Znam", "_ZnwmSt11align_val_t", "_ZnamSt11align_val_t")
         || !are_ours!("_ZdlPv", "_ZdaPv", "_ZdlPvSt11align_val_t", "_ZdaPvSt11align_val_t")
     {
