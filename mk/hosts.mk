@@ -10,7 +10,7 @@ contract-programs: $(addprefix $(HOSTS)/,allocator.so runtime_1.so runtime_2.so 
 $(HOSTS)/allocator.so: $(HOST_PARTS)/allocator.c
 	$(HOST_LIBRARY)
 $(HOSTS)/own_malloc: $(HOSTS)/parts/allocator.o
-$(HOSTS)/own_malloc: private LDFLAGS += -rdynamic
+$(HOSTS)/own_malloc $(HOSTS)/addresses: private LDFLAGS += -rdynamic
 
 $(HOSTS)/variables_5.so: HOW = -DTAG=5 -fno-plt -Wl,-z,now,-z,relro,-soname,'$(abspath $@)'
 $(HOSTS)/variables_7.so: HOW = -DTAG=7 -Wl,-z,lazy,--hash-style=sysv

@@ -1,4 +1,4 @@
-# The contract suite on each port. See docs/ports.md.
+# The contract suite on each port. With QUICK=1 each case runs under one strategy. See docs/ports.md.
 
 PAGES ?= 4096 16384 65536
 .PHONY: test-ports test-glibc-2.17 test-aarch64 test-musl

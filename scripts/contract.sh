@@ -4,9 +4,10 @@ set -euo pipefail
 
 usage() {
     cat <<'END'
-usage: scripts/contract.sh [-s STRATEGY]... [-j JOBS] [-t TARGET] [-p BYTES] [-l] [-v] [PATTERN]...
+usage: scripts/contract.sh [-s STRATEGY]... [-r] [-j JOBS] [-t TARGET] [-p BYTES] [-l] [-v] [PATTERN]...
   PATTERN  run the cases whose name matches this regular expression (default: all)
   -s       bucket, buddy, slab or pool (default: all four); or system, to run without the library
+  -r       run each case under one of the strategies, taken in rotation
   -j       cases at a time (default: one for each processor, at most 4)
   -t       the cases that were built with `make TARGET=...`, less those that c_tests/ports/TARGET.txt rules out
   -p       the page size, for a target that is emulated (default: 4096)
@@ -24,9 +25,9 @@ root=$(cd "$(dirname "$0")/.." && pwd)
 out=$root/target
 seconds_allowed=90 mib_allowed=4096
 
-strategies=() list_only='' verbose='' target='' page=4096
+strategies=() rotate='' list_only='' verbose='' target='' page=4096
 jobs=$(($(nproc) < 4 ? $(nproc) : 4))
-while getopts s:j:t:p:lvh option; do
+while getopts s:j:t:p:rlvh option; do
     case $option in
     s)
         [[ $OPTARG =~ ^(bucket|buddy|slab|pool|system)$ ]] || refuse "-s takes bucket, buddy, slab, pool or system, not '$OPTARG'"
@@ -44,6 +45,7 @@ while getopts s:j:t:p:lvh option; do
         [[ $OPTARG =~ ^(4096|16384|65536)$ ]] || refuse "-p takes 4096, 16384 or 65536, not '$OPTARG'"
         page=$OPTARG
         ;;
+    r) rotate=1 ;;
     l) list_only=1 ;;
     v) verbose=1 ;;
     h) usage && exit ;;
@@ -121,13 +123,16 @@ run_case() {
         "${output:+$'\n'    ${output//$'\n'/$'\n'    }}"
 }
 
-running=0 group=''
+# Each page size starts elsewhere, so that a case meets several strategies on Arm.
+running=0 group='' turn=$((page / 4096 % 7))
 for name in "${cases[@]}"; do
     if [[ ${name%%/*} != "$group" ]]; then
         group=${name%%/*}
         echo "$group: ${strategies[*]}"
     fi
-    for strategy in "${strategies[@]}"; do
+    chosen=("${strategies[@]}")
+    [[ -z $rotate ]] || chosen=("${strategies[turn++ % ${#strategies[@]}]}")
+    for strategy in "${chosen[@]}"; do
         # A program that is linked to the library cannot run without it.
         if [[ $strategy == system && $name =~ \.(shared|static)/ ]]; then continue; fi
         if ((running++ >= jobs)); then wait -n || true; fi
