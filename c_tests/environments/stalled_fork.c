@@ -13,6 +13,7 @@ static struct chain made_meanwhile;
 
 static ssize_t write_when_released(void *cookie, const char *bytes, size_t length) {
     (void)cookie, (void)bytes;
+    if (length == 0) return 0; /* musl ends a flush with an empty write */
     sem_post(&reached);
     sem_wait(&released);
     return length;

@@ -10,7 +10,7 @@ static char *foreign(size_t kind, char *stack) {
         (size_t)stack,
         (size_t)global,
         (size_t)constant,
-        (size_t)sbrk(2 * PAGE) / PAGE * PAGE + PAGE,
+        (size_t)syscall(SYS_brk, (char *)sbrk(0) + 2 * PAGE) / PAGE * PAGE - PAGE, /* musl's sbrk refuses */
         (size_t)mapped,
         (size_t)mapped + PAGE,
         (size_t)mapped + 3 * PAGE,
