@@ -1,6 +1,7 @@
 //! What is said about a fault after its first line.
 
 use super::stack::Stack;
+use super::stderr;
 use crate::fault::{self, Call, Fault};
 use crate::host::loader::Loader;
 use crate::host::program;
@@ -27,7 +28,7 @@ impl Diagnosis {
     /// Stops the program. The first line names `address`.
     #[cold]
     pub fn stop(&self, fault: Fault, call: Call, address: usize) -> ! {
-        fault::claim_stderr();
+        stderr::claim();
         fault.announce(call, address, self.block.as_ref().map(|block| block.size));
         self.print();
         fault::abort()
@@ -38,7 +39,7 @@ impl Diagnosis {
     pub fn print(&self) {
         let mut text = Bytes::new();
         let _ = self.write(&mut text);
-        fault::print_details(&text);
+        stderr::print_details(&text);
     }
 
     fn write(&self, text: &mut Bytes) -> Result<(), Errno> {

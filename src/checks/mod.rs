@@ -1,25 +1,16 @@
 //! What `POLYMALLOC_CHECK` adds to a heap: fences and a quarantine under `full`, and guard pages under `sampled`.
-//! It has no statics.
-//!
-//! The groups below go from the bottom up.
+//! Its only statics are about the process's standard error.
 
 // What both modes use.
 mod diagnosis;
 mod poison;
 mod stack;
+pub mod stderr;
 mod turn;
 
-// Every block checked.
-mod depot;
-mod family;
-mod fence;
+// The modes.
 mod full;
-mod quarantine;
-mod tracer;
+mod sampled;
 
-// A few blocks guarded.
-mod guards;
-
-pub use family::{Family, Release};
-pub use full::{Caller, Full, Session};
-pub use guards::Guards;
+pub use full::{Caller, Family, Full, Release, Session};
+pub use sampled::Guards;

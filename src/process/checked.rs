@@ -6,7 +6,7 @@ use super::instance::{HEAP, has_static_tls, heap, local};
 use super::threads::attached;
 use super::{early, guarded, observer};
 use crate::arena::Block;
-use crate::checks::{Caller, Family, Full, Release, Session};
+use crate::checks::{Caller, Family, Full, Release, Session, stderr};
 use crate::config::{self, Check};
 use crate::fault::{self, Call};
 use crate::heap::{Local, Request};
@@ -37,7 +37,7 @@ pub(super) fn start() {
     }
     extern "C" fn nothing() {}
     if config::get().check != Check::Frees {
-        config::get().symbolizer.inspect(|program| fault::set_symbolizer(program));
+        config::get().symbolizer.inspect(|program| stderr::set_symbolizer(program));
         process::at_fork(nothing, nothing, in_child);
     }
 }
@@ -49,7 +49,7 @@ pub(super) fn finish() {
         Check::Sampled => guarded::step_aside(),
         Check::Full => enter(local(), Call::Exit).inspect(early::has_served()),
     }
-    fault::await_diagnosis();
+    stderr::await_diagnosis();
 }
 
 #[inline(always)]

@@ -5,7 +5,7 @@
 //! called from this place at this depth, hashes what lies there now, and looks the hash up.
 
 use super::depot::{Depot, StackId};
-use super::stack::DEPTH;
+use crate::checks::stack::DEPTH;
 use crate::host::unwind::{Frame, Trail, Unwinder};
 use crate::os::hash::{GOLDEN, mix};
 use crate::os::mapped::MappedVec;
@@ -150,8 +150,8 @@ impl Tracer {
 
 #[cfg(all(test, target_env = "gnu"))]
 mod tests {
-    use super::super::stack::Stack;
     use super::*;
+    use crate::checks::stack::Stack;
     use std::hint::black_box;
 
     /// Calls `leaf` under frames that the digits of `path` choose. Some have one size, and one needs its frame pointer.

@@ -2,7 +2,7 @@
 //!
 //! It is a trie on the stacks' hashes. A node is whole before it is linked, so there is no lock.
 
-use super::stack::{Calls, DEPTH};
+use crate::checks::stack::{Calls, DEPTH};
 use crate::os::hash;
 use crate::os::segments::{self, Segments, Zeroable};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};

@@ -10,7 +10,7 @@
 
 use super::depot::{ID_BITS, StackId};
 use super::family::{Family, Mismatch, Release};
-use super::poison::{self, POISON};
+use crate::checks::poison::{self, POISON};
 use crate::heap::{Found, Heap, Request};
 use crate::os::memory;
 use std::ops::Range;

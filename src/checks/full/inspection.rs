@@ -1,0 +1,51 @@
+//! The check of every block, at exit.
+
+use super::fence::{Fenced, LEAST_OFFSET};
+use super::session::{Caller, LANES, Session};
+use crate::fault;
+use crate::heap::ExtentKind;
+use crate::os::{process, thread};
+use std::sync::atomic::Ordering::SeqCst;
+
+impl Session<'_> {
+    /// Empties the quarantine, and checks the fences of every live block.
+    #[cold]
+    pub fn inspect(&mut self, has_unfenced_mappings: bool) {
+        let (Caller { heap, local, .. }, full) = (self.caller, self.full);
+        // A signal handler may be exiting from inside the heap.
+        if local.checks.get() > 1 || local.is_inside() || fault::is_stopping() {
+            return;
+        }
+        self.drain();
+        self.lane = None;
+        full.inspector.store(thread::id(), SeqCst);
+        let mut lanes = [const { None }; LANES];
+        if lanes
+            .iter_mut()
+            .zip(&full.lanes)
+            .all(|(held, lane)| lane.take().map(|it| *held = Some(it)).is_some())
+        {
+            // This also keeps out threads that are ending, and the one that purges.
+            heap.before_fork(local, process::is_single_threaded());
+            heap.survey(&mut |extent| {
+                let (count, step) = match extent.kind {
+                    ExtentKind::Span { block_size, capacity, .. } => (capacity, block_size),
+                    ExtentKind::Large | ExtentKind::Mapping => (1, 0),
+                    ExtentKind::Free { .. } => (0, 0),
+                };
+                let blocks =
+                    (0..count).filter_map(|index| heap.starting_at(local, extent.address + index * step));
+                for found in blocks.filter(|found| !heap.is_marked(found) && !full.is_torn.load(SeqCst)) {
+                    match Fenced::read(heap, found) {
+                        Some(block) => self.expect_whole(&block),
+                        None if has_unfenced_mappings && extent.kind == ExtentKind::Mapping => {}
+                        None => self.lost_header(found.start(), found.start() + LEAST_OFFSET),
+                    }
+                }
+            });
+            heap.after_fork_in_parent(local);
+        }
+        drop(lanes);
+        full.inspector.store(0, SeqCst);
+    }
+}
