@@ -1,5 +1,6 @@
 //! `malloc` and its relatives, with glibc's behaviour wherever the standards leave a choice.
 
+use super::routes::SIZED_FREE_IS_SPECIAL;
 use super::standing::{CAME_LATE, MALLOC_IS_OURS};
 use crate::checks::Family;
 use crate::fault::Call;
@@ -82,10 +83,13 @@ unsafe fn process_free(pointer: *mut c_void) {
 unsafe fn free_with_size(pointer: *mut c_void, size: usize) {
     // SAFETY: the caller says so.
     unsafe {
-        if super::cxx::IS_CHECKING.load(Relaxed) {
-            return process::checked::free(pointer.cast(), Call::Free, Family::Malloc, 0, Some(size));
+        if !SIZED_FREE_IS_SPECIAL.load(Relaxed) {
+            transmute::<*mut c_void, unsafe extern "C" fn(*mut c_void)>(address_of!("free"))(pointer)
+        } else if CAME_LATE.load(Relaxed) {
+            process_free(pointer)
+        } else {
+            process::checked::free(pointer.cast(), Call::Free, Family::Malloc, 0, Some(size))
         }
-        process_free(pointer)
     }
 }
 

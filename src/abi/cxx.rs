@@ -8,7 +8,6 @@
 //! An exception must not cross a Rust frame, so the forms that throw are assembly.
 
 use crate::checks::Family;
-use crate::fault::Call;
 use crate::host::cxx_runtime::{self, Runtime, Throwing};
 use crate::os::arch::{self, address_of, private_label};
 use crate::process::{self, checked};
@@ -72,17 +71,15 @@ macro_rules! nothrow {
 /// A sized and aligned `delete`. It takes the size first, so the alignment moves up.
 macro_rules! drop_size {
     ($symbol:literal => $simpler:literal) => {
+        std::arch::global_asm!(arch::switch_word!($symbol, $simpler));
         const _: () = {
             #[unsafe(export_name = $symbol)]
             unsafe extern "C" fn operator(block: *mut u8, size: usize, alignment: usize) {
-                // SAFETY: this is the simpler form's type, and the caller gives the block up.
+                // SAFETY: the next form takes these arguments or the first two, and the caller gives the block up.
                 unsafe {
-                    if IS_CHECKING.load(Relaxed) {
-                        return checked_delete(block, const { is_array($symbol) }, Some(size), alignment);
-                    }
-                    transmute::<*mut c_void, extern "C" fn(*mut u8, usize)>(address_of!($simpler))(
-                        block, alignment,
-                    )
+                    let next =
+                        address_of!(concat!($symbol, ".next")).cast::<extern "C" fn(*mut u8, usize, usize)>();
+                    (*next)(block, alignment, size)
                 }
             }
         };
@@ -194,14 +191,4 @@ fn new_or_null(size: usize, alignment: usize, is_array: bool, caller: usize) -> 
             return block;
         }
     }
-}
-
-/// # Safety
-/// Nobody uses the block again.
-#[inline(always)]
-pub unsafe fn checked_delete(block: *mut u8, is_array: bool, size: Option<usize>, alignment: usize) {
-    let (call, family) =
-        if is_array { (Call::DeleteArray, Family::NewArray) } else { (Call::Delete, Family::New) };
-    // SAFETY: the caller says so.
-    unsafe { checked::free(block, call, family, alignment, size) }
 }

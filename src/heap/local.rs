@@ -55,6 +55,12 @@ impl Local {
         self.left.get() < 0
     }
 
+    /// Takes a block from the cache, if there is one.
+    #[inline(always)]
+    pub fn pop(&self, bin: Bin) -> Option<Block> {
+        self.cache.get()?.pop(bin)
+    }
+
     /// Keeps a block in the cache, if there is room. Another shard's block waits there to go back.
     ///
     /// # Safety

@@ -12,6 +12,7 @@ use crate::fault::{self, Call};
 use crate::heap::{Local, Request};
 use crate::host::unwind::Frame;
 use crate::os::process;
+use crate::strategy::{MAX_SMALL, MIN_ALIGN};
 use std::ptr::{null_mut, with_exposed_provenance_mut};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -68,7 +69,19 @@ fn obtain(local: &Local, request: Request) -> Option<Block> {
     if fault::is_stopping() {
         return HEAP.allocate_in_extremity(request);
     }
-    local.count(request.size.min(u32::MAX as usize));
+    let is_plain = request.size <= MAX_SMALL && request.align <= MIN_ALIGN;
+    // SAFETY: the size is small. The block is ours, and at least this long.
+    unsafe {
+        if local.count(request.size.min(u32::MAX as usize))
+            && is_plain
+            && let Some(block) = local.pop(HEAP.strategy().known_bin(request.size))
+        {
+            if request.zeroed {
+                block.as_ptr().write_bytes(0, request.size);
+            }
+            return Some(block);
+        }
+    }
     observer::allocate(local, request)
 }
 
@@ -89,7 +102,12 @@ fn or_no_memory(pointer: Option<usize>) -> *mut u8 {
 #[inline(never)]
 pub fn allocate(size: usize, align: usize, zeroed: bool, family: Family) -> *mut u8 {
     let (local, request) = (thread(false), Request { size, align, zeroed, grows: false });
-    or_no_memory(enter(local, Call::Malloc).allocate(request, known(family), |whole| obtain(local, whole)))
+    or_no_memory(enter(local, Call::Malloc).allocate(
+        request,
+        known(family),
+        #[inline(always)]
+        |whole| obtain(local, whole),
+    ))
 }
 
 /// Frees a block, and warns if it is not of this family, alignment and size. An alignment of zero stands for any.

@@ -28,12 +28,12 @@ impl Session<'_> {
         allocated: Trace,
         obtain: &impl Fn(Request) -> Option<Block>,
     ) -> Option<usize> {
-        let (Caller { heap, local, .. }, whole) = (self.caller, Fenced::widen(request, room)?);
+        let (heap, whole) = (self.caller.heap, Fenced::widen(request, room)?);
         let block = obtain(whole).or_else(|| {
             self.drain();
             obtain(whole)
         })?;
-        let (found, size) = (heap.starting_at(local, block.address())?, request.size);
+        let (found, size) = (self.caller.block_at(block.address())?, request.size);
         let pointer = block.address() + Fenced::offset_for(request.align);
         // SAFETY: the block is ours.
         unsafe { Fenced { found, pointer, size, family, state: State::Live, allocated }.write(heap) };
@@ -46,8 +46,10 @@ impl Session<'_> {
     /// Nobody uses the block again.
     #[inline(always)]
     pub unsafe fn free(&mut self, pointer: usize, release: Release, note: impl Fn(&Found)) {
-        let (block, freed) = (self.live(pointer), self.trace());
-        block.mismatch(release).inspect(|&mismatch| self.warn(&block, mismatch));
+        // The header comes from memory while the stack is looked at.
+        self.caller.prefetch(pointer.wrapping_sub(LEAST_OFFSET));
+        let (freed, block) = (self.trace(), self.live(pointer));
+        block.mismatch(release).inspect(|&mismatch| self.warn(block, mismatch));
         note(&block.found);
         // SAFETY: the caller says so.
         unsafe { self.retire(block, freed) };
@@ -65,7 +67,7 @@ impl Session<'_> {
         note: impl Fn(&Found),
     ) -> Option<usize> {
         let (old, trace) = (self.live(pointer), self.trace());
-        old.mismatch(Release::FREE).inspect(|&mismatch| self.warn(&old, mismatch));
+        old.mismatch(Release::FREE).inspect(|&mismatch| self.warn(old, mismatch));
         let (room, request) = (old.room(), Request::plain(size));
         let new = if size <= room && room - size <= room / 2 + 16 {
             None
@@ -96,10 +98,9 @@ impl Session<'_> {
     #[inline(always)]
     fn live(&self, pointer: usize) -> Fenced {
         let Caller { heap, local, .. } = self.caller;
-        let found = heap
-            .starting_at(local, pointer.wrapping_sub(LEAST_OFFSET))
-            .or_else(|| heap.around(local, pointer));
-        match found.and_then(|found| Fenced::read(heap, found)) {
+        let found = self.caller.block_at(pointer.wrapping_sub(LEAST_OFFSET));
+        let Some(found) = found.or_else(|| heap.around(local, pointer)) else { self.bad_pointer(pointer) };
+        match Fenced::read(heap, found) {
             Some(block) if block.pointer == pointer && block.state == State::Live => {
                 self.expect_whole(&block);
                 block

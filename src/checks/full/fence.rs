@@ -31,7 +31,7 @@ const TRACE_BITS: u32 = ID_BITS + THREAD_BITS;
 pub struct Trace(usize);
 
 impl Trace {
-    #[inline]
+    #[inline(always)]
     pub fn new(stack: StackId, thread: u32) -> Self {
         Self((stack as usize) << THREAD_BITS | (thread as usize % (1 << THREAD_BITS)))
     }
@@ -65,13 +65,13 @@ pub struct Fenced {
 }
 
 impl Fenced {
-    #[inline]
+    #[inline(always)]
     pub fn offset_for(align: usize) -> usize {
         align.max(LEAST_OFFSET)
     }
 
     /// What to ask of the heap, so that the program has `room` bytes.
-    #[inline]
+    #[inline(always)]
     pub fn widen(request: Request, room: usize) -> Option<Request> {
         let size = room.checked_add(Self::offset_for(request.align))?.checked_add(SHORTEST_FENCE)?;
         (size >> SIZE_BITS == 0).then_some(Request { size, ..request })
@@ -83,20 +83,20 @@ impl Fenced {
     }
 
     /// The size, offset, family and state; then the trace, with a seal over it all in the bits that are left.
-    #[inline]
+    #[inline(always)]
     fn header(&self, heap: &Heap) -> [usize; 2] {
         let shift = (self.pointer - self.found.start()).trailing_zeros() as usize;
         let facts = self.size << 10 | shift << 4 | (self.family as usize) << 2 | self.state as usize;
         [facts, Self::sealed(heap, self.found.start(), facts, self.allocated)]
     }
 
-    #[inline]
+    #[inline(always)]
     fn sealed(heap: &Heap, start: usize, facts: usize, trace: Trace) -> usize {
         heap.map().marker().seal(start ^ trace.0 << 7, facts) >> TRACE_BITS << TRACE_BITS | trace.0
     }
 
     /// Reads a block's header. `None` if it is not whole.
-    #[inline]
+    #[inline(always)]
     pub fn read(heap: &Heap, found: Found) -> Option<Self> {
         // SAFETY: every block has two words.
         let [facts, second] = unsafe { found.block.as_ptr().cast::<[usize; 2]>().read() };
@@ -111,20 +111,20 @@ impl Fenced {
     }
 
     /// The program's bytes and both fences.
-    #[inline]
+    #[inline(always)]
     fn watched(&self) -> Range<usize> {
         (self.found.start() + HEADER).max(self.pointer - LONGEST_FENCE)
             ..self.found.end().min(self.pointer + self.size + LONGEST_FENCE)
     }
 
-    #[inline]
+    #[inline(always)]
     fn fences(&self) -> [Range<usize>; 2] {
         [self.watched().start..self.pointer, self.pointer + self.size..self.watched().end]
     }
 
     /// # Safety
     /// The block is the caller's.
-    #[inline]
+    #[inline(always)]
     unsafe fn write_header(&self, heap: &Heap) {
         // SAFETY: the caller says so.
         unsafe { self.found.block.as_ptr().cast::<[usize; 2]>().write(self.header(heap)) };
@@ -134,12 +134,14 @@ impl Fenced {
     ///
     /// # Safety
     /// The block is the caller's.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn write(&self, heap: &Heap) {
         // SAFETY: the header and the fences lie in the block.
         unsafe {
             self.write_header(heap);
-            self.fences().into_iter().for_each(|fence| poison::fill(fence));
+            let [front, back] = self.fences();
+            poison::fill(front);
+            poison::fill(back);
         }
     }
 
@@ -147,7 +149,7 @@ impl Fenced {
     ///
     /// # Safety
     /// Nobody wants the program's bytes.
-    #[inline]
+    #[inline(always)]
     pub unsafe fn retire(&mut self, heap: &Heap, most: usize) {
         let (bytes, pages) = (self.pointer..self.pointer + self.size, self.pages());
         // SAFETY: the caller says so.
@@ -164,29 +166,29 @@ impl Fenced {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn pages(&self) -> Range<usize> {
         memory::whole_pages(self.pointer..self.pointer + self.size)
     }
 
     /// The first byte that the program should have left alone, and has not.
-    #[inline]
+    #[inline(always)]
     pub fn damage(&self) -> Option<usize> {
+        let [front, back] = self.fences();
         // SAFETY: each range lies in the block.
-        let other = |bytes, expected| unsafe { poison::first_other(bytes, expected) };
-        match self.state {
-            State::Live => self.fences().into_iter().find_map(|fence| other(fence, POISON)),
-            State::Poisoned => other(self.watched(), POISON),
-            State::Emptied => {
-                let (all, pages) = (self.watched(), self.pages());
-                other(all.start..pages.start, POISON)
-                    .or_else(|| other(pages.clone(), 0))
-                    .or_else(|| other(pages.end..all.end, POISON))
+        unsafe {
+            match self.state {
+                State::Live => match poison::first_other(front, POISON) {
+                    None => poison::first_other(back, POISON),
+                    byte => byte,
+                },
+                State::Poisoned => poison::first_other(self.watched(), POISON),
+                State::Emptied => damage_when_emptied(self.watched(), self.pages()),
             }
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn mismatch(&self, release: Release) -> Option<Mismatch> {
         if self.family == Family::Unknown {
             None
@@ -201,4 +203,13 @@ impl Fenced {
             release.size.filter(|&size| size != self.size).map(Mismatch::Size)
         }
     }
+}
+
+/// # Safety
+/// All the bytes are readable, and `pages` are among them.
+#[cold]
+unsafe fn damage_when_emptied(all: Range<usize>, pages: Range<usize>) -> Option<usize> {
+    let parts = [(all.start..pages.start, POISON), (pages.clone(), 0), (pages.end..all.end, POISON)];
+    // SAFETY: the caller says so.
+    parts.into_iter().find_map(|(bytes, expected)| unsafe { poison::first_other(bytes, expected) })
 }

@@ -4,17 +4,20 @@ use super::depot::Depot;
 use super::fence::Trace;
 use super::quarantine::{Quarantine, Waiting};
 use super::tracer::Tracer;
+use crate::arena::Block;
 use crate::checks::turn::{Held, Later, Turn, patiently};
 use crate::fault::{self, Call};
-use crate::heap::{Heap, Local};
+use crate::heap::{Found, Heap, Kind, Local};
 use crate::host::unwind::Frame;
 use crate::os::mapped::MappedVec;
-use crate::os::{futex, hash, thread};
+use crate::os::{arch, futex, hash, thread};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use std::time::Duration;
 
 pub const LANES: usize = 64;
+/// Blocks enter and leave the quarantine in batches, so that threads seldom meet there.
+pub const BATCH: usize = 32;
 
 /// A call from the program.
 #[derive(Clone, Copy)]
@@ -26,17 +29,41 @@ pub struct Caller<'a> {
     pub frame: Frame,
 }
 
+impl Caller<'_> {
+    /// The block that starts at `address`. A small one is found with no call.
+    #[inline(always)]
+    pub(super) fn block_at(&self, address: usize) -> Option<Found> {
+        let (len, kind) = match self.heap.map().entry(address) {
+            Some(entry) if entry.starts_block(address) => {
+                (entry.block_size(), Kind::Small { tag: entry.tag(), hidden: false })
+            }
+            _ => self.heap.starting_at(self.local, address).map(|found| (found.len, found.kind))?,
+        };
+        // SAFETY: the heap's tables have named the block.
+        Some(Found { block: unsafe { Block::at(address) }, len, kind })
+    }
+
+    /// Starts to load a block's header and what the heap knows of it.
+    #[inline(always)]
+    pub(super) fn prefetch(&self, start: usize) {
+        arch::prefetch(start);
+        self.heap.map().entry(start).inspect(|&entry| arch::prefetch(std::ptr::from_ref(entry).addr()));
+    }
+}
+
 /// What a thread needs to itself for the length of a call. It takes any lane that is free.
 pub(super) struct Lane {
     tracer: Later<Option<Tracer>>,
     /// Freed blocks on their way into the quarantine.
     pub(super) entering: MappedVec<Waiting>,
     pub(super) entering_bytes: usize,
+    /// The next blocks to leave. They were last touched a whole quarantine ago, so each free starts to load one.
+    pub(super) coming: [usize; BATCH],
 }
 
 impl Lane {
     const fn new() -> Self {
-        Self { tracer: Later::new(), entering: MappedVec::new(), entering_bytes: 0 }
+        Self { tracer: Later::new(), entering: MappedVec::new(), entering_bytes: 0, coming: [0; BATCH] }
     }
 
     #[cold]
@@ -131,7 +158,10 @@ impl Session<'_> {
             }
             lane.tracer.get()?.as_mut()
         });
-        let stack = tracer.map_or(0, |tracer| tracer.trace(self.caller.frame, &self.full.depot));
+        let stack = match tracer {
+            Some(tracer) => tracer.trace(self.caller.frame, &self.full.depot),
+            None => 0,
+        };
         Trace::new(stack, thread::known_id())
     }
 }

@@ -16,12 +16,16 @@ const SHAPE_BITS: u32 = 11;
 const SEEN_BITS: u32 = 14;
 const ENTRANCE_BITS: u32 = 6;
 
-/// Where a walk's words lay.
+/// Where a walk's words lay. All that a short walk needs is in one cache line.
 #[derive(Clone, Copy)]
+#[repr(C, align(64))]
 struct Shape {
     key: usize,
     /// A hash of the rest, and of the walk's first address.
     seed: usize,
+    /// The latest hash and its stack, which mostly spare a look in the larger table.
+    last_hash: usize,
+    last_stack: StackId,
     uses_frame_pointer: bool,
     is_long: bool,
     /// In words above the stack pointer. Spare ones repeat the first, so that the loops have no branch.
@@ -39,12 +43,12 @@ unsafe impl Zeroable for [Shape; 2] {}
 // SAFETY: as above.
 unsafe impl Zeroable for [Seen; 2] {}
 
-/// Unrelated odd numbers, one for each word.
+/// Unrelated odd numbers, one for each word. They are short enough to lie inside an instruction.
 const FACTORS: [usize; DEPTH] = {
     let (mut factors, mut index, mut state) = ([0; DEPTH], 0, GOLDEN);
     while index < DEPTH {
         state = (state ^ state >> 29).wrapping_mul(GOLDEN);
-        factors[index] = state | 1;
+        factors[index] = state >> 33 | 1;
         index += 1;
     }
     factors
@@ -60,12 +64,12 @@ impl Shape {
             seed = mix(seed.rotate_left(32) ^ usize::from(*offset));
         }
         let (uses_frame_pointer, is_long) = (trail.uses_frame_pointer, words.len() > DEPTH);
-        Some(Self { key, seed, uses_frame_pointer, is_long, offsets })
+        Some(Self { key, seed, last_hash: 0, last_stack: 0, uses_frame_pointer, is_long, offsets })
     }
 
     /// # Safety
     /// The shape was found on this stack, at this depth.
-    #[inline]
+    #[inline(always)]
     unsafe fn hash(&self, frame: Frame) -> usize {
         let sum = |seed: usize, offsets: &[u16; DEPTH]| {
             offsets.iter().zip(FACTORS).fold(seed, |sum, (&offset, factor)| {
@@ -76,7 +80,7 @@ impl Shape {
             })
         };
         let short = sum(self.seed ^ if self.uses_frame_pointer { frame.fp } else { 0 }, &self.offsets[0]);
-        if self.is_long { sum(short.rotate_left(32), &self.offsets[1]) } else { short }
+        mix(if self.is_long { sum(mix(short).rotate_left(32), &self.offsets[1]) } else { short })
     }
 }
 
@@ -105,13 +109,17 @@ impl Tracer {
     }
 
     /// The stack above `frame`, which is one of the caller's.
-    #[inline]
+    #[inline(never)]
     pub fn trace(&mut self, frame: Frame, depot: &Depot) -> StackId {
         let key = self.key(frame);
-        for shape in self.shapes[top(key, SHAPE_BITS)].iter().filter(|shape| shape.key == key) {
+        for shape in self.shapes[top(key, SHAPE_BITS)].iter_mut().filter(|shape| shape.key == key) {
             // SAFETY: the key has the thread and the stack pointer in it.
             let hash = unsafe { shape.hash(frame) };
+            if hash == shape.last_hash {
+                return shape.last_stack;
+            }
             if let Some(seen) = self.seen[top(hash, SEEN_BITS)].iter().find(|seen| seen.hash == hash) {
+                (shape.last_hash, shape.last_stack) = (hash, seen.stack);
                 return seen.stack;
             }
         }

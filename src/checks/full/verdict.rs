@@ -15,18 +15,18 @@ use std::sync::atomic::Ordering::Relaxed;
 impl Session<'_> {
     #[inline(always)]
     pub(super) fn expect_whole(&self, block: &Fenced) {
-        block.damage().inspect(|&byte| self.damaged(block, byte, None));
+        block.damage().inspect(|&byte| self.damaged(*block, byte, None));
     }
 
     #[cold]
-    pub(super) fn damaged(&self, block: &Fenced, byte: usize, freed: Option<Trace>) -> ! {
+    pub(super) fn damaged(&self, block: Fenced, byte: usize, freed: Option<Trace>) -> ! {
         let (fault, address) = match block.state {
             State::Live if byte < block.pointer => (Fault::Underflow, block.pointer),
             State::Live => (Fault::Overflow, block.pointer),
             // A neighbour's overflow comes through the header, so this is the block's own user.
             _ => (Fault::WriteAfterFree, byte),
         };
-        self.diagnosis(Some(self.history(block, freed)), Some(byte)).stop(fault, self.caller.call, address)
+        self.diagnosis(Some(self.history(&block, freed)), Some(byte)).stop(fault, self.caller.call, address)
     }
 
     /// The likeliest cause is a long write past the end of an earlier block.
@@ -67,12 +67,12 @@ impl Session<'_> {
     }
 
     #[cold]
-    pub(super) fn warn(&self, block: &Fenced, mismatch: Mismatch) {
+    pub(super) fn warn(&self, block: Fenced, mismatch: Mismatch) {
         let (bit, Fenced { pointer, size, .. }) = (1 << mismatch.kind(), block);
         if self.full.warned.load(Relaxed) & bit == 0 && self.full.warned.fetch_or(bit, Relaxed) & bit == 0 {
             let call = self.caller.call.name();
             Line::print(format_args!("warning: {call}({pointer:#x}): {mismatch} (block of {size} bytes)"));
-            process::keeping_errno(|| self.diagnosis(Some(self.history(block, None)), None).print());
+            process::keeping_errno(|| self.diagnosis(Some(self.history(&block, None)), None).print());
         }
     }
 

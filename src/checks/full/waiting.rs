@@ -2,7 +2,7 @@
 
 use super::fence::{Fenced, LEAST_OFFSET, State, Trace};
 use super::quarantine::Waiting;
-use super::session::{Caller, Lane, Session};
+use super::session::{BATCH, Caller, Lane, Session};
 use crate::checks::turn::Turn;
 use crate::fault::{self, Call, Fault};
 use crate::os::arch;
@@ -12,8 +12,7 @@ const QUARANTINE_BYTES: usize = 64 << 20;
 const SHARE_OF_LIMIT: usize = 8;
 /// A larger block would hold too many addresses, and is freed at once.
 const LARGEST_QUARANTINED: usize = 256 << 20;
-/// Blocks enter and leave the quarantine in batches, so that threads seldom meet there.
-const BATCH: usize = 32;
+/// A batch also ends at this many bytes.
 const BATCH_BYTES: usize = 32 << 10;
 
 impl Session<'_> {
@@ -44,6 +43,9 @@ impl Session<'_> {
             return self.discharge(waiting);
         };
         lane.entering_bytes += bytes;
+        let coming = lane.coming[(lane.entering.len() - 1) % BATCH];
+        self.caller.prefetch(coming);
+        arch::prefetch(coming + 64);
         if lane.entering.len() >= BATCH || lane.entering_bytes >= BATCH_BYTES {
             self.flush(capacity);
         }
@@ -65,15 +67,17 @@ impl Session<'_> {
             let entered = entering.iter().take_while(|&&block| quarantine.push(block).is_ok()).count();
             let count =
                 leaving.iter_mut().map_while(|slot| quarantine.pop_above(most).map(|it| *slot = it)).count();
-            // These were last touched a whole quarantine ago, and are the next to leave.
-            for next in quarantine.iter().take(count) {
-                (0..next.weight.min(256)).step_by(64).for_each(|offset| arch::prefetch(next.start + offset));
-            }
+            let mut coming = [0; BATCH];
+            coming.iter_mut().zip(quarantine.iter()).for_each(|(start, next)| *start = next.start);
             drop(quarantine);
-            leaving[..count].iter().chain(&entering[entered..]).for_each(|&block| self.discharge(block));
+            for (index, &block) in leaving[..count].iter().enumerate() {
+                leaving[..count].get(index + BATCH / 4).inspect(|later| self.caller.prefetch(later.start));
+                self.discharge(block);
+            }
+            entering[entered..].iter().for_each(|&block| self.discharge(block));
             if let Some(lane) = lane.take() {
                 lane.entering.truncate(0);
-                lane.entering_bytes = 0;
+                (lane.entering_bytes, lane.coming) = (0, coming);
             }
             if count < leaving.len() {
                 return;
@@ -85,10 +89,10 @@ impl Session<'_> {
     #[inline]
     fn discharge(&self, waiting: Waiting) {
         let Caller { heap, local, .. } = self.caller;
-        let found = heap.starting_at(local, waiting.start);
+        let found = self.caller.block_at(waiting.start);
         match found.and_then(|found| Fenced::read(heap, found)) {
             Some(block) if block.state != State::Live => match block.damage() {
-                Some(byte) => self.damaged(&block, byte, Some(waiting.freed)),
+                Some(byte) => self.damaged(block, byte, Some(waiting.freed)),
                 // SAFETY: the program has freed the block, and it has left the quarantine.
                 None => unsafe { heap.free(local, block.found) },
             },
