@@ -1,5 +1,6 @@
 //! The subcommands, called as a user calls them.
 
+mod check;
 mod compare;
 mod endings;
 mod live;
