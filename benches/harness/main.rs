@@ -2,6 +2,7 @@
 //!
 //! It runs from the top of the source tree.
 
+mod checks;
 mod memory;
 mod plot;
 mod results;
@@ -47,6 +48,9 @@ struct Args {
     /// In place of timing the workloads, show where their time goes
     #[arg(long)]
     shares: bool,
+    /// In place of comparing allocators, show what the check modes cost
+    #[arg(long, conflicts_with = "shares")]
+    checks: bool,
 }
 
 /// The results for one section of the docs.
@@ -66,6 +70,9 @@ fn main() -> ExitCode {
 }
 
 fn bench(mut args: Args) -> Result<()> {
+    if args.checks {
+        return cost_of_checks(args);
+    }
     if args.shares && args.only.is_empty() {
         args.only.push(Set::Programs.name().into());
     }
@@ -99,6 +106,23 @@ fn bench(mut args: Args) -> Result<()> {
         }
     }
     ensure!(faults.is_empty(), "these went wrong, and RESUME=1 keeps the timings of the others:{faults}");
+    Ok(())
+}
+
+/// Prints the tables for docs/safety.md. They are of the real programs in the core set, unless others are named.
+fn cost_of_checks(mut args: Args) -> Result<()> {
+    if args.only.is_empty() {
+        let real = workloads::all().into_iter().filter(|each| each.sets == [Set::Core, Set::Programs]);
+        args.only = real.map(|each| each.name).collect();
+    }
+    let (chosen, setup) = (workloads::choose(&args.only)?, Setup::alone(args.runs, args.strategy)?);
+    let members: Vec<_> = chosen.iter().collect();
+    for ours in &setup.allocators()?[1..] {
+        let checkers = checks::line_up(ours, args.runs)?;
+        let costs = each(&members, |workload| checks::measure(workload, &checkers))?;
+        println!("From `make bench-checks RUNS={} STRATEGY={}`.\n{}.\n", args.runs, ours.name, setup.machine);
+        println!("{}", checks::tables(&members, &checkers, &costs));
+    }
     Ok(())
 }
 

@@ -25,7 +25,7 @@ pub struct Setup {
     pub cold: bool,
     pub strategies: Vec<String>,
     pub peers: Vec<Peer>,
-    machine: String,
+    pub machine: String,
     /// Tells one build of the library from another.
     library_digest: u64,
 }
@@ -39,10 +39,15 @@ impl Setup {
             }
             _ => bail!("benches/peers printed {line:?}"),
         });
+        Ok(Self { cold, peers: peers.collect::<Result<_>>()?, ..Self::alone(runs, strategies)? })
+    }
+
+    /// With no peers.
+    pub fn alone(runs: u32, strategies: Vec<String>) -> Result<Self> {
         let mut hasher = DefaultHasher::new();
         fs::read(LIBRARY).context("run `make` first")?.hash(&mut hasher);
-        let peers = peers.collect::<Result<_>>()?;
-        Ok(Self { runs, cold, strategies, peers, machine: machine()?, library_digest: hasher.finish() })
+        let (peers, library_digest) = (Vec::new(), hasher.finish());
+        Ok(Self { runs, cold: false, strategies, peers, machine: machine()?, library_digest })
     }
 
     /// glibc, then the strategies, then the peers.
