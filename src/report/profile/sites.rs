@@ -115,12 +115,39 @@ impl Sites {
             amounts(text, site.live, site.total)?;
             // pprof takes all but the first for return addresses, and steps back into the call itself.
             for (depth, pc) in stack.iter().enumerate() {
-                write!(text, " {:#x}", pc.wrapping_add(usize::from(depth > 0)))?;
+                write_address(text, pc.wrapping_add(usize::from(depth > 0)))?;
             }
             // A line without any address would be a syntax error.
             text.extend(if stack.is_empty() { b" 0x1\n" } else { b"\n" })?;
         }
         text.extend(b"\nMAPPED_LIBRARIES:\n")?;
         text.extend(maps)
+    }
+}
+
+/// As `" {:#x}"` would. Addresses are nearly all of a profile, and `write!` takes longer over them than sampling did.
+fn write_address(text: &mut Bytes, mut address: usize) -> Result<(), Errno> {
+    let mut word = [0; " 0x".len() + 16];
+    let word = &mut word[..4 + (address | 1).ilog2() as usize / 4];
+    let (prefix, digits) = word.split_at_mut(3);
+    prefix.copy_from_slice(b" 0x");
+    for digit in digits.iter_mut().rev() {
+        *digit = b"0123456789abcdef"[address % 16];
+        address /= 16;
+    }
+    text.extend(word)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_of_any_length_is_written_in_hexadecimal() {
+        for address in (0..64).flat_map(|bit| [1 << bit, (1 << bit) - 1, 0xfedc_ba98_7654_3210 >> bit]) {
+            let mut text = Bytes::new();
+            write_address(&mut text, address).unwrap();
+            assert_eq!(str::from_utf8(&text).unwrap(), format!(" {address:#x}"));
+        }
     }
 }
