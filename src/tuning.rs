@@ -31,7 +31,7 @@ pub const BATCH_BLOCKS: usize = 1024;
 pub const OUTBOUND: usize = 8 * KIB;
 /// A size that is freed in bursts and wanted again gets a stack that holds a burst.
 pub const CYCLE: usize = 256 * KIB;
-pub const CYCLE_BLOCKS: std::ops::RangeInclusive<usize> = 16..=8192;
+pub const CYCLE_BLOCKS: std::ops::RangeInclusive<usize> = 64..=8192;
 /// Blocks further apart than this are in different spans.
 pub const FAR: usize = 256 * KIB;
 /// A shard that gets this much back in no order, with nothing taken, is at the end of a burst.
@@ -96,6 +96,8 @@ pub const MOST_MAPPINGS: usize = 32 * 1024;
 
 /// A shard's dense blocks get huge pages once they have grown by this much, so that small programs pay nothing.
 pub const HUGE_AFTER: usize = 4 * MIB;
+/// Spans with less than this fraction free are worth the huge pages that they have missed or lost.
+pub const FILLED: usize = 16;
 /// Each edge between huge and small pages is a mapping to the kernel.
 pub const MOST_HUGE_EDGES: isize = 8192;
 /// Blocks up to here leave hardly a page of their span unwritten. Larger ones must show that they are written.

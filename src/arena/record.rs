@@ -49,4 +49,6 @@ pub struct Record {
     pub listed: Listed,
     /// The blocks that were never lent are zero.
     pub is_clean: bool,
+    /// They are not resident either.
+    pub is_sparse: bool,
 }

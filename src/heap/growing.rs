@@ -3,8 +3,9 @@
 use super::evidence::Verdict;
 use super::pages::Lack;
 use super::shard::{Locked, SAMPLED, Shards};
-use crate::arena::{CHUNK, Density, Loan, ShardId};
+use crate::arena::{CHUNK, Density, Loan, Run, ShardId};
 use crate::strategy::MAX_SPAN;
+use crate::tuning::FILLED;
 use std::ops::Range;
 
 /// The run that an attempt needs.
@@ -88,19 +89,29 @@ impl Shards {
     /// Asks again for huge pages in the dense chunks that have filled up without one. The kernel joins their pages
     /// in its own time.
     pub(super) fn offer_huge_pages(&self) {
-        let (space, huge_after) = (self.arena.space(), self.strategy.ask(|strategy| strategy.huge_after()));
-        for index in 0..space.chunks() {
-            let (chunk, id) = (space.chunk(index), space.chunk(index).owner().shard());
-            if (1..SAMPLED).contains(&id)
-                && chunk.owner().density() == Density::Dense
+        let space = self.arena.space();
+        let shards = self.used().filter(|&id| id != SAMPLED && self.is_filled(&self.lock(id)));
+        let shards = shards.fold(0u128, |shards, id| shards | 1 << id);
+        for index in (0..space.chunks()).filter(|_| shards != 0) {
+            let (chunk, owner) = (space.chunk(index), space.chunk(index).owner());
+            if shards >> owner.shard() & 1 == 1
+                && owner.density() == Density::Dense
                 && chunk.free.get() == 0
                 && !chunk.is_advised()
-                && self.arena.policy.grants_huge(self.lock(id).state.pages.grown > huge_after)
-                && !self.arena.map.has_holes(space.base() + index * CHUNK..space.base() + (index + 1) * CHUNK)
+                && !self.arena.map.has_holes(space.range(Run::of_chunks(index..index + 1)))
             {
                 self.arena.backing.offer_huge_page(space, index);
             }
         }
+    }
+
+    /// Whether a shard has earned huge pages, and its spans have little room that those would make resident.
+    fn is_filled(&self, shard: &Locked) -> bool {
+        let classes = (0..).zip(&shard.state.classes).filter(|(_, spans)| spans.is_used());
+        let free: usize =
+            classes.map(|(bin, spans)| spans.free_blocks() * self.strategy.class(bin).size()).sum();
+        let has_grown = shard.state.pages.grown > self.strategy.ask(|strategy| strategy.huge_after());
+        self.arena.policy.grants_huge(has_grown) && free < shard.state.pages.in_use / FILLED
     }
 
     /// What to ask of the arena for `len` more bytes.

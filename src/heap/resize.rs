@@ -7,11 +7,15 @@ use crate::arena::{Bin, Block, CHUNK, WINDOW};
 use crate::strategy::{MAX_SMALL, Placement};
 use crate::tuning::OWN_MAPPING;
 
-/// What to ask for when a block of `len` bytes must move to hold `size`. Growing by at least a
-/// quarter keeps a long series of small steps linear.
+/// What to ask for when a block of `len` bytes must move to hold `size`. Growing by at least a quarter keeps a
+/// long series of small steps linear. Growing in eighths keeps it from leaving a span behind for each exact size.
 #[inline]
 pub fn with_headroom(len: usize, size: usize) -> usize {
-    if size > len { size.max(len + len / 4) } else { size }
+    match size.max(len + len / 4) {
+        _ if size <= len => size,
+        roomy @ ..MAX_SMALL => ((roomy - 1) | (((1 << (roomy | 8).ilog2()) >> 3) - 1)) + 1,
+        roomy => roomy,
+    }
 }
 
 impl Heap {

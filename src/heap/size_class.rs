@@ -9,6 +9,7 @@ use crate::arena::{Addresses, Block, Class, Density, Listed, Run, SpanId, mark};
 use crate::fault::{Call, Fault};
 use crate::strategy::Reuse;
 use crate::tuning::{ALWAYS_DENSE, FEW_NEW, WORTH_BORROWING};
+use std::sync::atomic::Ordering::Relaxed;
 
 /// What a size class works with, under its shard's lock.
 pub struct Work<'a> {
@@ -222,7 +223,8 @@ impl SizeClass {
             return Ok(Source::Alone(unsafe { Block::at(start) }, claim.dirty.is_empty()));
         }
         let mut span = work.span(claim.run.start);
-        span.begin(claim.dirty.is_empty());
+        let is_huge = claim.run.chunks().any(|index| work.site.arena.chunk(index).huge.load(Relaxed));
+        span.begin(claim.dirty.is_empty(), is_huge);
         self.owned = self.owned.wrapping_add(class.capacity() as u32);
         self.relist(work, &mut span, Listed::Partial);
         Ok(Source::Span(span))

@@ -78,10 +78,19 @@ impl Span<'_> {
     }
 
     #[inline]
-    pub fn begin(&mut self, is_clean: bool) {
+    pub fn begin(&mut self, is_clean: bool, is_huge: bool) {
         let (previous, next) = (SpanId::NONE, SpanId::NONE);
-        *self.record =
-            Record { previous, next, holes: 0, lent: 0, touched: 0, top: 0, listed: Listed::Full, is_clean };
+        *self.record = Record {
+            previous,
+            next,
+            holes: 0,
+            lent: 0,
+            touched: 0,
+            top: 0,
+            listed: Listed::Full,
+            is_clean,
+            is_sparse: is_clean && !is_huge,
+        };
         self.returned.fill(Slab::new(0));
     }
 
@@ -167,15 +176,17 @@ impl Span<'_> {
         Ok(count)
     }
 
-    /// The kernel pages of the span in which no block is lent: bit `i` for the `i`th of [`Self::kernel_pages`].
+    /// The kernel pages that may be resident though no block in them is lent: bit `i` for the `i`th of [`Self::kernel_pages`].
     pub fn free_pages(&self) -> u64 {
         let (Blocks { start, class }, page) = (self.blocks, memory::page_size());
         let is_free = |at: usize| {
             ((at - start) / class.size()..=(at + page - 1 - start) / class.size())
                 .all(|index| self.is_free(index))
         };
+        let resident = if self.record.is_sparse { self.touched() * class.size() } else { self.run.len };
         self.kernel_pages()
             .step_by(page)
+            .take_while(|&at| at < start + resident)
             .enumerate()
             .fold(0, |pages, (bit, at)| pages | u64::from(is_free(at)) << bit)
     }
