@@ -14,6 +14,11 @@ test-glibc-2.17:
 test-musl:
 	@$(MAKE) --no-print-directory test-contract TARGET=x86_64-unknown-linux-musl
 
+# Emulation is slow, so QUICK=1 shares out the groups in which the size of a page matters least.
+QUICK_CASES_4096 := ^(abi|stress|environments|hosts|misuse/stacks)/
+QUICK_CASES_16384 := ^(abi|stress|settings|report)/
+QUICK_CASES_65536 := ^(abi|stress|misuse|memory)/
+
 test-aarch64:
-	@set -e; for page in $(PAGES); do \
-		$(MAKE) --no-print-directory test-contract TARGET=aarch64-unknown-linux-gnu PAGE=$$page; done
+	@set -e; $(foreach page,$(PAGES),$(MAKE) --no-print-directory test-contract TARGET=aarch64-unknown-linux-gnu PAGE=$(page) \
+		$(if $(CASES),,$(if $(filter 1,$(QUICK)),CASES='$(QUICK_CASES_$(page))'));)

@@ -7,7 +7,7 @@ usage() {
 usage: scripts/contract.sh [-s STRATEGY]... [-r] [-j JOBS] [-t TARGET] [-p BYTES] [-l] [-v] [PATTERN]...
   PATTERN  run the cases whose name matches this regular expression (default: all)
   -s       bucket, buddy, slab or pool (default: all four); or system, to run without the library
-  -r       run each case under one of the strategies, taken in rotation
+  -r       run each case under one of the strategies, taken in rotation; under an emulator, leave out each +full
   -j       cases at a time (default: one for each processor, at most 4)
   -t       the cases that were built with `make TARGET=...`, less those that c_tests/ports/TARGET.txt rules out
   -p       the page size, for a target that is emulated (default: 4096)
@@ -63,6 +63,7 @@ if [[ $target == aarch64-* ]]; then
     TEST_EMULATOR=$(command -v qemu-aarch64) || refuse "qemu-aarch64 is not installed: run scripts/toolchains.sh"
     export TEST_EMULATOR TEST_PAGE_SIZE=$page
     seconds_allowed=300
+    [[ -z $rotate ]] || ruled_out+=('*+full')
 fi
 
 is_ruled_out() {

@@ -44,7 +44,7 @@ TEST_CHECKED_TOO(from_anywhere_else) {
     CHECK(unstopped == 0);
 }
 
-HELPER(free_first) { free(opaque((void *)PAGE)); }
+HELPER(free_first) { free(opaque((void *)0x1000)); }
 
 TEST(as_the_first_call_of_a_process) {
     struct ending ending = spawn("free_first", "");
