@@ -256,8 +256,7 @@ impl Pages {
     /// Whether the idle pages between blocks should go back without waiting: a burst is over.
     #[inline]
     pub fn has_spare_pages(&self, site: Site) -> bool {
-        let is_over = self.budget.streak() > END_OF_BURST * self.in_use && self.idle > self.in_use
-            || site.arena.policy.is_eager();
+        let is_over = self.budget.streak() > END_OF_BURST * self.in_use || site.arena.policy.is_eager();
         is_over && self.idle > site.arena.policy.allowance(self.budget.allowance(SHARD_FLOOR))
     }
 
