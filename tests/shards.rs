@@ -52,12 +52,8 @@ impl Model {
             let words =
                 (0..request.size / 8).step_by(512).chain([1, request.size / 8].map(|end| end.max(1) - 1));
             // SAFETY: the block is ours.
-            assert!(
-                words
-                    .into_iter()
-                    .all(|word| request.size < 8 || unsafe { *block.as_ptr().cast::<u64>().add(word) } == 0),
-                "{request:?}"
-            );
+            let is_zero = |word| unsafe { *block.as_ptr().cast::<u64>().add(word) } == 0;
+            assert!(request.size < 8 || words.into_iter().all(is_zero), "{request:?}");
         }
         self.add(thread, block, request.size);
         Some(start)

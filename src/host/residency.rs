@@ -90,10 +90,9 @@ mod tests {
         let memory = MappedVec::filled(8 * page_size(), 1u8).unwrap();
         let start = memory.as_ptr() as usize;
         // SAFETY: the pages are this test's own, and zeroes are valid bytes.
-        assert_eq!(
-            unsafe { libc::madvise((start + 2 * page_size()) as _, 3 * page_size(), libc::MADV_DONTNEED) },
-            0
-        );
+        let status =
+            unsafe { libc::madvise((start + 2 * page_size()) as _, 3 * page_size(), libc::MADV_DONTNEED) };
+        assert_eq!(status, 0);
         let mut residency = Residency::new();
         assert_eq!(residency.of(start..start + 8 * page_size()), 5 * page_size());
         assert_eq!(residency.of(start + 2 * page_size() - 100..start + 5 * page_size() + 24), 124);
