@@ -80,22 +80,38 @@ impl Registry {
         Some(std::mem::replace(list, next))
     }
 
+    /// Takes the first slot that is `wanted` off a list, if it is among the first `most`.
+    fn remove(&self, first: &mut u32, most: usize, wanted: impl Fn(&Slot) -> bool) -> Option<u32> {
+        let (mut previous, mut link) = (None::<&Slot>, *first);
+        for _ in 0..most {
+            let slot = self.slot(link)?;
+            if wanted(slot) {
+                match previous {
+                    Some(previous) => previous.next.store(slot.next.load(Relaxed), Relaxed),
+                    None => *first = slot.next.load(Relaxed),
+                }
+                return Some(link);
+            }
+            (previous, link) = (Some(slot), slot.next.load(Relaxed));
+        }
+        None
+    }
+
     /// Takes the slot of `thread` off its list.
     fn unlist(&self, lists: &mut Lists, thread: usize) -> Option<u32> {
         let first = &mut lists.by_thread[bucket_of(thread)];
-        let (mut previous, mut link) = (None::<&Slot>, *first);
-        while self.slot(link)?.thread.load(Relaxed) != thread {
-            previous = self.slot(link);
-            link = previous?.next.load(Relaxed);
-        }
-        let slot = self.slot(link)?;
-        match previous {
-            Some(previous) => previous.next.store(slot.next.load(Relaxed), Relaxed),
-            None => *first = slot.next.load(Relaxed),
-        }
-        lists.residents[slot.shard.load(Relaxed) as usize] -= 1;
+        let link = self.remove(first, usize::MAX, |slot| slot.thread.load(Relaxed) == thread)?;
+        lists.residents[self.slot(link)?.shard.load(Relaxed) as usize] -= 1;
         self.active.store(self.active() - 1, Relaxed);
         Some(link)
+    }
+
+    /// Takes a slot that has no thread: best one whose cache holds the blocks of `shard`.
+    fn vacant(&self, lists: &mut Lists, shard: usize) -> Option<u32> {
+        let own =
+            self.remove(&mut lists.parked, PARKED_CACHES, |slot| slot.shard.load(Relaxed) as usize == shard);
+        let parked = own.or_else(|| self.pop(&mut lists.parked)).inspect(|_| lists.parked_count -= 1);
+        parked.or_else(|| self.pop(&mut lists.bare))
     }
 
     fn list(&self, lists: &mut Lists, link: u32, slot: &Slot) {
@@ -104,22 +120,22 @@ impl Registry {
         self.active.store(self.active() + 1, Relaxed);
     }
 
-    /// Gives `thread` a slot, and the one of the first `shards` that has the fewest threads.
+    /// Gives `thread` a slot, and the lowest of the first `shards` that has the fewest threads. Always taking the
+    /// lowest keeps the blocks that outlive brief threads from wandering through all shards, and leaving holes.
     pub fn claim(&self, thread: usize, shards: usize) -> Option<(&Slot, ShardId)> {
-        let (mut lists, link) = loop {
+        let (mut lists, link, shard) = loop {
             let mut lists = self.lists.lock();
             let len = self.len.load(Relaxed);
             // A slot under our own id is that of a dead thread, which began to allocate too late for its exit
             // hook to run, and whose stack we have been given.
-            let unused = self.unlist(&mut lists, thread).or_else(|| {
-                let parked = self.pop(&mut lists.parked).inspect(|_| lists.parked_count -= 1);
-                parked.or_else(|| self.pop(&mut lists.bare))
-            });
+            let dead = self.unlist(&mut lists, thread);
+            let shard = (0..shards).min_by_key(|&shard| lists.residents[shard])?;
+            let unused = dead.or_else(|| self.vacant(&mut lists, shard));
             match (unused, self.slots.get(len)) {
-                (Some(link), _) => break (lists, link),
+                (Some(link), _) => break (lists, link, shard),
                 (None, Ok(_)) => {
                     self.len.store(len + 1, Release);
-                    break (lists, len as u32 + 1);
+                    break (lists, len as u32 + 1, shard);
                 }
                 (None, Err(level)) => {
                     drop(lists);
@@ -128,11 +144,6 @@ impl Registry {
             }
         };
         let slot = self.slot(link)?;
-        // A parked cache keeps its shard, whose blocks it holds, unless another has fewer threads.
-        let choices = std::iter::once(slot.shard.load(Relaxed) as usize)
-            .chain(0..shards)
-            .filter(|&shard| shard < shards);
-        let shard = choices.min_by_key(|&shard| lists.residents[shard])?;
         slot.shard.store(shard as u32, Relaxed);
         slot.thread.store(thread, Relaxed);
         self.list(&mut lists, link, slot);
