@@ -193,3 +193,28 @@ impl Registry {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn shard_of(registry: &Registry, thread: usize, shards: usize) -> ShardId {
+        registry.claim(thread, shards).expect("a slot").1
+    }
+
+    #[test]
+    fn a_new_thread_gets_the_lowest_free_shard_whichever_ended_last() {
+        let registry = Registry::new();
+        assert_eq!([1, 2, 3, 4].map(|thread| shard_of(&registry, thread, SHARDS)), [1, 2, 3, 4]);
+        registry.release(2);
+        registry.release(4);
+        assert_eq!([5, 6, 7].map(|thread| shard_of(&registry, thread, SHARDS)), [2, 4, 5]);
+        assert_eq!(registry.slots().count(), 5);
+    }
+
+    #[test]
+    fn threads_beyond_the_shards_share_them_evenly() {
+        let registry = Registry::new();
+        assert_eq!([1, 2, 3, 4, 5].map(|thread| shard_of(&registry, thread, 2)), [1, 2, 1, 2, 1]);
+    }
+}
