@@ -113,7 +113,7 @@ const char *polymalloc_strategy(void);
 const char *polymalloc_version(void);
 
 /**
- * Fills in `stats`. This walks the heap, and other threads wait meanwhile if they need more memory.
+ * Fills in `stats`. This walks the heap, and other threads run on meanwhile.
  *
  * Pass `sizeof *stats` as `size`, and later versions can add fields without breaking your program. Returns
  * the number of bytes that this version knows and filled in. Any more are zeroed.
