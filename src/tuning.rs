@@ -7,6 +7,8 @@ const MIB: usize = 1 << 20;
 
 /// Each thread has a shard to itself, up to this many. One that is in use costs a few pages a size.
 pub const SHARDS: usize = 64;
+/// But each takes a chunk or two, so under `ulimit -v` there is one shard for this much. The program needs the rest.
+pub const ADDRESSES_PER_SHARD: usize = 64 * MIB;
 /// Caches of ended threads that keep their blocks for the next new thread, which makes brief threads cheap.
 pub const PARKED_CACHES: usize = 8;
 /// libc frees a few blocks in a thread that is past its destructors. Those must not earn it a cache.

@@ -50,9 +50,18 @@ HELPER(ask_for_too_much) {
     free(must(malloc(GIB)));
 }
 
-static void *churn_a_little(void *seed) { return churn((size_t)seed, 2000, 14), NULL; }
+static pthread_barrier_t all_have_run;
 
-HELPER(use_threads) { run_threads(32, churn_a_little); }
+static void *churn_and_stay(void *seed) {
+    churn((size_t)seed, 2000, 12);
+    pthread_barrier_wait(&all_have_run);
+    return NULL;
+}
+
+HELPER(use_threads) {
+    pthread_barrier_init(&all_have_run, NULL, 48);
+    run_threads(48, churn_and_stay);
+}
 
 static void run_limited(const char *helper, rlim_t bytes) {
     CHECK(setrlimit(RLIMIT_AS, &(struct rlimit){bytes, bytes}) == 0);

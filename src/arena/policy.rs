@@ -1,7 +1,7 @@
 //! What the user has asked of the heap, by a setting or by `mallopt`. Any of it may change at any time.
 
 use crate::config::HugePages;
-use crate::tuning::{MOST_MAPPINGS, PERIOD_MS, SHARDS};
+use crate::tuning::{ADDRESSES_PER_SHARD, MOST_MAPPINGS, PERIOD_MS, SHARDS};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicUsize};
 
@@ -39,6 +39,8 @@ pub struct Policy {
     pub arena_max: Knob,
     /// `POLYMALLOC_LIMIT`. It is set before the first block, or never.
     pub limit: Knob,
+    /// The addresses that the process was allowed when it started.
+    pub address_limit: Knob,
     /// Set when someone follows the count of bytes in use, which must then be exact.
     pub exact_count: Knob,
     /// Set once a block may carry `MADV_DONTFORK` or `MADV_WIPEONFORK`.
@@ -56,6 +58,7 @@ impl Policy {
             mmap_max: Knob::new(),
             arena_max: Knob::new(),
             limit: Knob::new(),
+            address_limit: Knob::new(),
             exact_count: Knob::new(),
             fork_advice: Knob::new(),
         }
@@ -109,6 +112,7 @@ impl Policy {
     }
 
     pub fn shards(&self) -> usize {
-        self.arena_max.get().filter(|&most| most > 0).unwrap_or(SHARDS).min(SHARDS)
+        let affordable = self.address_limit.get().map_or(SHARDS, |bytes| bytes / ADDRESSES_PER_SHARD);
+        self.arena_max.get().filter(|&most| most > 0).unwrap_or(affordable).clamp(1, SHARDS)
     }
 }

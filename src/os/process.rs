@@ -80,6 +80,17 @@ pub fn id() -> usize {
     unsafe { syscall(libc::SYS_getpid, []) }.unwrap_or(0)
 }
 
+/// The lower of `ulimit -v` and `ulimit -d`, in bytes.
+pub fn address_limit() -> usize {
+    let limit_of = |resource: usize| {
+        let mut soft_and_hard = [usize::MAX; 2];
+        // SAFETY: the kernel writes only those two words.
+        let _ = unsafe { syscall(libc::SYS_prlimit64, [0, resource, 0, &raw mut soft_and_hard as usize]) };
+        soft_and_hard[0]
+    };
+    limit_of(libc::RLIMIT_AS as usize).min(limit_of(libc::RLIMIT_DATA as usize))
+}
+
 /// Whether the process is known never to have had a second thread. glibc says so from 2.32 on.
 pub fn is_single_threaded() -> bool {
     let flag = super::arch::weak_address_of!("__libc_single_threaded").cast::<u8>();

@@ -10,7 +10,7 @@ use crate::{fault, host};
 #[unsafe(link_section = ".init_array.00100")]
 static CONSTRUCTOR: extern "C" fn() = {
     extern "C" fn constructor() {
-        heap();
+        heap().policy().address_limit.set(process::address_limit());
         if host::has_static_tls() {
             // SAFETY: the loader has just said so.
             unsafe { open_fast_path() };
