@@ -258,6 +258,9 @@ pub fn usable_size(pointer: *mut u8) -> usize {
 /// Whether a block that starts at `address` would be this heap's.
 #[cold]
 pub fn owns(address: usize) -> bool {
+    if early::is_now() {
+        return HEAP.mapping_len(address) > 0;
+    }
     let is_mapped = || match config::get().check {
         Check::Full => HEAP.around(local(), address).is_some(),
         _ => HEAP.mapping_len(address) > 0,
