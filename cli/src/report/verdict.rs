@@ -43,7 +43,8 @@ struct Rise {
 pub fn of(now: &Snapshot, timeline: &[Point], next: &str) -> Verdict {
     let point = now.point();
     let (totals, rss) = (point.totals, point.rss());
-    let (live_rise, outside_rise) = (rise(timeline, |it| it.totals.in_use), rise(timeline, Point::outside));
+    let live_rise = stretches(timeline).find_map(|points| steady_rise(points, |it| it.totals.in_use));
+    let outside_rise = stretches(timeline).find_map(rise_outside);
     let outlook = |rise: &Option<Rise>| {
         rise.as_ref().map_or(0, |it| it.bytes.saturating_mul(OUTLOOK_MS) / it.milliseconds)
     };
@@ -123,11 +124,16 @@ fn span(points: &[Point]) -> u64 {
         .map_or(0, |(first, last)| last.elapsed_ms.saturating_sub(first.elapsed_ms))
 }
 
-/// A steady rise of `figure` over the whole timeline, or else over its last half, quarter and so on.
-fn rise(timeline: &[Point], figure: fn(&Point) -> u64) -> Option<Rise> {
+/// The whole timeline, and then its last half, quarter and so on.
+fn stretches(timeline: &[Point]) -> impl Iterator<Item = &[Point]> {
     let ends = (1..usize::BITS).map(|halvings| &timeline[timeline.len() - (timeline.len() >> halvings)..]);
-    let ends = ends.take_while(|end| end.len() >= 24 && span(end) >= SHORTEST_END_MS);
-    [timeline].into_iter().chain(ends).find_map(|points| steady_rise(points, figure))
+    [timeline].into_iter().chain(ends.take_while(|end| end.len() >= 24 && span(end) >= SHORTEST_END_MS))
+}
+
+/// RSS is read just after the heap, so a part of the heap's own growth seems to lie outside it.
+fn rise_outside(points: &[Point]) -> Option<Rise> {
+    let heap_gain = points.last()?.resident.heap.saturating_sub(points[0].resident.heap);
+    steady_rise(points, Point::outside).filter(|rise| rise.bytes > heap_gain)
 }
 
 /// Blocks that come and go raise the ceiling, and only a leak raises the floor. So the floor must rise from
@@ -191,6 +197,11 @@ mod tests {
         );
         assert_eq!(cause(900, |second| [second.max(860) * MIB, 0, 0, 0]), Cause::Growing);
         assert_eq!(cause(20, |second| [MIB, 0, 0, second * MIB / 8]), Cause::Outside);
+    }
+
+    #[test]
+    fn a_heap_that_leaps_is_not_taken_for_growth_outside_it() {
+        assert_eq!(cause(8, |second| [second / 4 * 40 * MIB, 0, 0, second * MIB / 8]), Cause::Live);
     }
 
     #[test]
