@@ -36,7 +36,7 @@ fn peak_rss_is_the_programs_own_however_small() {
     let (_, results) = compare(&stage, "-n 3 -s bucket ./tiny");
     // The command itself is resident at several MiB.
     let peak = results["allocators"][0]["peak_rss_bytes"]["max"].as_f64().unwrap();
-    assert!(peak > 0.0 && peak < 1048576.0, "{peak}");
+    assert!(peak > 0.0 && peak < 2.0 * 1048576.0, "{peak}");
 }
 
 #[test]

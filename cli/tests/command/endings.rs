@@ -14,7 +14,8 @@ fn in_use(moment: &Value) -> u64 {
 fn a_killed_program_leaves_its_last_state_with_its_call_sites() {
     let stage = stage();
     for strategy in STRATEGIES {
-        let ended = stage.shell(&format!("exec {EVERY} -s {strategy} ./subject nap hoard nap die"));
+        let ended =
+            stage.shell(&format!("exec {EVERY} -s {strategy} ./subject be_reported hoard be_reported die"));
         assert_eq!((ended.code, &*ended.stderr), (None, ""), "the command should end by the signal too");
         let report = report(&stage, "r.json");
         let timeline = report["timeline"].as_array().unwrap();
@@ -28,7 +29,7 @@ fn a_killed_program_leaves_its_last_state_with_its_call_sites() {
 #[test]
 fn a_program_that_exits_leaves_its_own_last_state_the_timeline_and_its_status() {
     let stage = stage();
-    assert_eq!(stage.shell(&format!("{EVERY} ./subject hoard nap tidy fail")).code, Some(7));
+    assert_eq!(stage.shell(&format!("{EVERY} ./subject hoard be_reported tidy fail")).code, Some(7));
     let report = report(&stage, "r.json");
     assert!(in_use(&report["peak"]) > 37 * MIB && in_use(&report["last"]) < MIB);
     assert!(report["timeline"].as_array().unwrap().iter().any(|point| in_use(point) > 39 * MIB));
@@ -81,8 +82,8 @@ fn the_reports_of_other_processes_are_named() {
     for call in [
         "polymalloc run --report r.json ./subject in_child hoard",
         "polymalloc run --report r.json sh -c './subject hoard; :'",
-        &format!("{EVERY} ./subject in_child hoard nap die"),
-        &format!("{EVERY} sh -c './subject hoard nap die; :'"),
+        &format!("{EVERY} ./subject in_child hoard be_reported die"),
+        &format!("{EVERY} sh -c './subject hoard be_reported die; :'"),
     ] {
         let said = stage.shell(&format!("rm -f r.json*; {call}")).stderr;
         let child = stage.output("ls r.json.*");

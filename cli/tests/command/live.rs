@@ -55,8 +55,11 @@ fn top_names_memory_that_is_kept_for_reuse() {
 #[test]
 fn a_process_that_forks_while_it_is_sampled_has_children_that_work() {
     stage().output(&script(
-        "start polymalloc run ./subject threads ready nap fork_often
-         polymalloc profile $pid --for 1m >/dev/null 2>&1
+        "start polymalloc run ./subject threads ready await_go fork_often
+         polymalloc profile $pid --for 1m >/dev/null 2>&1 &
+         await sampled stir r.json
+         touch go
+         wait $!
          wait $pid",
     ));
 }
@@ -113,10 +116,12 @@ fn sampling_stops_by_itself_when_the_command_is_killed() {
     stage.output(&script(
         r#"start polymalloc run ./subject ready leak
            polymalloc profile $pid --for 5m >/dev/null &
-           sampled() { polymalloc snapshot $pid -o $1; grep -q forget_session $1; }
-           await sampled a.json
+           await sampled forget_session a.json
            kill -9 $!
-           at_rest() { sampled a.json; sleep 0.3; sampled b.json; polymalloc diff a.json b.json | grep -q 'No call site'; }
+           at_rest() {
+               sampled forget_session a.json; sleep 0.3; sampled forget_session b.json
+               polymalloc diff a.json b.json | grep -q 'No call site'
+           }
            await at_rest"#,
     ));
     let in_use = |name| report(&stage, name)["last"]["totals"]["in_use"].as_u64();
@@ -130,7 +135,7 @@ fn a_profile_that_is_cut_short_still_gives_its_answer() {
         let ended = stage.shell(&script(&format!(
             "start polymalloc run ./subject ready leak
              polymalloc profile $pid --for 5m &
-             sleep 1; kill {signal}; wait $!"
+             await sampled forget_session r.json; sleep 1; kill {signal}; wait $!"
         )));
         assert_eq!(ended.code, Some(0), "{}", ended.stderr);
         assert_has(&ended.stdout, &[&line_that("leaks")]);

@@ -7,6 +7,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/stat.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -15,6 +16,7 @@
 
 static void *volatile sink;
 static void *blocks[400000];
+static char report[32] = "r.json";
 
 static void *written(void *block, size_t size) { return sink = memset(block, 1, size); }
 
@@ -80,7 +82,8 @@ static void ready(void) {
 }
 
 static void in_child(void) {
-    if (fork()) usleep(600000), exit(0);
+    if (fork()) wait(NULL), exit(0);
+    sprintf(report, "r.json.%d", getpid());
 }
 
 static void fork_often(void) {
@@ -90,7 +93,21 @@ static void fork_often(void) {
     }
 }
 
-static void nap(void) { usleep(300000); }
+static long report_stamp(void) {
+    struct stat status;
+    return stat(report, &status) ? 0 : status.st_mtim.tv_sec * 1000000000 + status.st_mtim.tv_nsec;
+}
+
+/* The next report may come of a look that has already begun. The one after it cannot. */
+static void be_reported(void) {
+    for (int i = 0; i < 2; i++)
+        for (long stamp = report_stamp(); report_stamp() == stamp;) usleep(2000);
+}
+
+static void await_go(void) {
+    while (access("go", F_OK)) usleep(2000);
+}
+
 static void idle(void) { pause(); }
 static void die(void) { raise(SIGKILL); }
 static void fail(void) { exit(7); }
@@ -101,8 +118,8 @@ int main(int count, char **words) {
         const char *name;
         void (*take)(void);
     } steps[] = {STEP(hoard), STEP(tidy), STEP(leak), STEP(serve), STEP(fragment), STEP(outside), STEP(threads),
-                 STEP(leave_first_thread), STEP(ready), STEP(in_child), STEP(nap), STEP(idle), STEP(die), STEP(fail),
-                 STEP(fork_often)};
+                 STEP(leave_first_thread), STEP(ready), STEP(in_child), STEP(be_reported), STEP(await_go),
+                 STEP(idle), STEP(die), STEP(fail), STEP(fork_often)};
     alarm(60);
     for (int word = 1; word < count; word++)
         for (size_t i = 0; i < sizeof steps / sizeof *steps; i++)

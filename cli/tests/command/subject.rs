@@ -10,9 +10,11 @@ pub const STRATEGIES: [&str; 4] = ["bucket", "buddy", "slab", "pool"];
 pub const SOURCE: &str = include_str!("subject.c");
 pub const MIB: u64 = 1 << 20;
 
-/// Defines `await TEST…`, and `start CMD…`, which sets `$pid` once the subject is ready and ends it with the script.
+/// Defines `await TEST…`; `start CMD…`, which sets `$pid` once the subject is ready and ends it with the script; and
+/// `sampled FUNCTION FILE`, which takes a snapshot and asks whether that function is among its call sites.
 const FUNCTIONS: &str = r#"set -e
     await() { for _ in $(seq 3000); do "$@" && return; sleep 0.01; done; echo "never: $*" >&2; exit 1; }
+    sampled() { polymalloc snapshot $pid -o $2; grep -q $1 $2; }
     start() {
         rm -f pid
         "$@" >/dev/null 2>&1 &
