@@ -46,7 +46,7 @@ TEST(resident_memory_stays_flat) {
     CHECK_THAT(seconds > 0 && !*end, "the duration is a positive number of seconds, not '%s'", setting);
 
     pthread_barrier_init(&all_started, NULL, THREADS);
-    size_t means[4];
+    size_t means[4], fewest_rounds = SIZE_MAX;
     for (size_t quarter = 0; quarter < COUNT(means); quarter++) {
         size_t rounds = 0, sum = 0;
         for (double until = seconds_now() + seconds / 4.0; rounds < 3 || seconds_now() < until; rounds++) {
@@ -54,11 +54,12 @@ TEST(resident_memory_stays_flat) {
             sum += resident_bytes();
         }
         means[quarter] = sum / rounds;
+        if (rounds < fewest_rounds) fewest_rounds = rounds;
         printf("%s, quarter %zu: %zu rounds, %zu MiB resident on average\n", strategy(), quarter + 1, rounds,
                means[quarter] / MIB);
         fflush(stdout);
     }
     empty_exchange();
-    /* The first quarter is the warm-up. */
-    CHECK_SIZES(means[3], <, means[1] + means[1] / 4 + 16 * MIB);
+    /* The first quarter is the warm-up. One round ends high or low by when its trims came, and sways a mean of few. */
+    CHECK_SIZES(means[3], <, means[1] + means[1] / 4 + 16 * MIB + 512 * MIB / fewest_rounds);
 }
