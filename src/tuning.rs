@@ -47,6 +47,8 @@ pub const BURST_PER_BLOCK: usize = MIB;
 pub const CALL_COST: usize = 2 * KIB;
 /// The mean countdown of a busy thread: some 500 calls, against a tick's 20 ns.
 pub const LONGEST_COUNTDOWN: usize = MIB;
+/// But a thread that goes quiet must notice. At a hundred calls a second it does so within three seconds.
+pub const LONGEST_WAIT: usize = 300 * CALL_COST;
 /// A thread whose ticks are this far apart is quiet, and looks at the clock on nearly every call.
 pub const QUIET_MS: u64 = 20;
 

@@ -4,7 +4,7 @@ use super::cache::{Cache, StackId};
 use super::slot::Slot;
 use crate::arena::{Bin, Block, ShardId, Tag};
 use crate::os::{arch, hash};
-use crate::tuning::{CALL_COST, LONGEST_COUNTDOWN, SHARDS};
+use crate::tuning::{CALL_COST, LONGEST_COUNTDOWN, LONGEST_WAIT, SHARDS};
 use std::cell::Cell;
 use std::mem::offset_of;
 use std::sync::atomic::Ordering::Relaxed;
@@ -32,6 +32,8 @@ pub struct Local {
     pub(super) slot: Cell<*const Slot>,
     pub(super) last_tick_ms: Cell<u64>,
     random: Cell<usize>,
+    /// What was cut off the countdown that was drawn, to keep it within [`LONGEST_WAIT`].
+    cut_off: Cell<isize>,
     /// How many calls it is inside under `POLYMALLOC_CHECK=full`.
     pub(crate) checks: Cell<u8>,
 }
@@ -53,6 +55,12 @@ impl Local {
     #[inline]
     pub fn is_due(&self) -> bool {
         self.left.get() < 0
+    }
+
+    /// Whether the countdown has run out as it was drawn, and not only for a look at the clock.
+    #[inline]
+    pub fn is_drawn(&self) -> bool {
+        self.left.get() < -self.cut_off.get()
     }
 
     /// Takes a block from the cache, if there is one.
@@ -110,7 +118,7 @@ impl Local {
         self.random.set(seed);
     }
 
-    /// The chance that a request for `size` bytes runs the countdown out, whatever came before it.
+    /// The chance that a request for `size` bytes [is drawn](Self::is_drawn), whatever came before it.
     pub fn chance_of_tick(&self, size: usize) -> f32 {
         let x = size.saturating_add(CALL_COST) as f32 / (CALL_COST << self.pace.get()) as f32;
         // The series of e^x - 1.
@@ -128,7 +136,9 @@ impl Local {
         let fraction = (draw << draw.leading_zeros()) as f32 / (1u32 << 31) as f32 - 1.0;
         let halvings = draw.leading_zeros() as f32 + 1.0 - fraction * (1.3466 - 0.3466 * fraction);
         let gap = halvings * std::f32::consts::LN_2 * (CALL_COST << self.pace.get()) as f32;
-        self.left.set(if self.cache.get().is_some() { gap as isize } else { 0 });
+        let gap = if self.cache.get().is_some() { gap as isize } else { 0 };
+        self.left.set(gap.min(LONGEST_WAIT as isize));
+        self.cut_off.set(gap - self.left.get());
     }
 
     /// Has the thread look at the clock soon. It has left memory idle, and may be about to go quiet.
@@ -142,6 +152,7 @@ impl Local {
     /// Takes the cache away.
     pub(super) fn close(&self) {
         self.left.set(0);
+        self.cut_off.set(0);
         self.tag.set(0);
         self.cache.set(None);
     }
@@ -216,13 +227,23 @@ mod tests {
         for step in 0..3_000_000 {
             expected[step % 3] += f64::from(local.chance_of_tick(sizes[step % 3]));
             if !local.count(sizes[step % 3]) {
-                ticks[step % 3] += 1.0;
-                local.wind_up(step % 100 != 0, 256 << 10);
+                ticks[step % 3] += f64::from(u8::from(local.is_drawn()));
+                local.wind_up(step % 100 != 0, 512 << 10);
             }
         }
         assert!(
             (0..3).all(|index| (ticks[index] / expected[index] - 1.0f64).abs() < 0.04),
             "{ticks:?} {expected:?}"
         );
+    }
+
+    #[test]
+    fn however_busy_a_thread_was_it_ticks_within_three_hundred_calls() {
+        let local = Local::new();
+        local.cache.set(Cache::new(false));
+        for _ in 0..1000 {
+            local.wind_up(true, usize::MAX);
+            assert!(!(0..300).all(|_| local.count(1)));
+        }
     }
 }

@@ -76,7 +76,7 @@ extern "C" fn serve(size: usize, align: usize, zeroed: bool, grows: bool, uncoun
             local.count(uncounted.min(u32::MAX as usize));
         }
         // After a guarded block the countdown is still run out, so the next request ticks.
-        let may_guard = local.is_due() && config::get().check == Check::Sampled;
+        let may_guard = local.is_drawn() && config::get().check == Check::Sampled;
         may_guard
             .then(|| guarded::allocate(local, request))
             .flatten()
