@@ -55,7 +55,7 @@ pub struct Pages {
     pub idle: usize,
     /// The bytes of chunks for dense blocks that it has gained since it began, or since `fork`.
     pub grown: usize,
-    /// The bytes cut for new spans since the spans last aged, and the holes of the spans that have
+    /// The bytes cut for dense spans since the spans last aged, and the holes of the spans that have
     /// emptied since the idle pages did. Both rise while the program moves on to other sizes.
     pub spans_cut: usize,
     pub holes_released: usize,

@@ -214,8 +214,12 @@ impl SizeClass {
         let density = density.filter(|_| {
             first || class.size() <= ALWAYS_DENSE || class.capacity() == 1 && work.pages.idle > 0
         });
-        let claim = work.pages.allocate(work.site, density.ok_or(Lack::Room)?, class.span_len(), 1)?;
-        work.pages.spans_cut += claim.run.len;
+        let density = density.ok_or(Lack::Room)?;
+        let claim = work.pages.allocate(work.site, density, class.span_len(), 1)?;
+        // A sparse span makes little memory resident, and sweeping for its sake would only bring faults.
+        if density == Density::Dense {
+            work.pages.spans_cut += claim.run.len;
+        }
         if class.capacity() == 1 {
             let start = work.addresses.base + claim.run.start;
             map.announce(start, work.site.shard, &class, 0..1);
