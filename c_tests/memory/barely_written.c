@@ -57,3 +57,29 @@ TEST(in_many_threads) {
     run_threads(12, open_connections);
     CHECK_SIZES(gain(before, anonymous_bytes()), <, 12 * 400 * (PAGE + 256) * 5 / 4 + 2 * MIB);
 }
+
+static pthread_barrier_t all_bursting;
+
+static void *queue_bursts(void *index) {
+    uint64_t random = 1 + (size_t)index;
+    char *queue[256];
+    pthread_barrier_wait(&all_bursting);
+    for (int burst = 0; burst < 600; burst++) {
+        size_t count = 1 + next_random(&random) % COUNT(queue);
+        for (size_t at = 0; at < count; at++) {
+            size_t least = 4 * KIB << next_random(&random) % 4;
+            (queue[at] = must(malloc(least + next_random(&random) % least)))[0] = 1;
+        }
+        while (count) free(queue[--count]);
+    }
+    pthread_barrier_wait(&all_bursting);
+    return NULL;
+}
+
+/* Over a million blocks are written. A heap that swept and faulted in a loop would take a fault for every few. */
+TEST(bursts_of_messages_seldom_fault) {
+    pthread_barrier_init(&all_bursting, NULL, 16);
+    size_t before = page_faults();
+    run_threads(16, queue_bursts);
+    CHECK_SIZES(page_faults() - before, <, 150000);
+}
