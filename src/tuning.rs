@@ -58,7 +58,7 @@ pub const QUIET_MS: u64 = 20;
 pub const PERIOD_MS: u64 = 750;
 /// A shard that cuts new runs for this fraction of what it has in use, or for the least, has passed its holes
 /// over. They age then, without waiting for the period.
-pub const TURNOVER_SHARE: usize = 8;
+pub const TURNOVER_SHARE: usize = 16;
 pub const LEAST_TURNOVER: usize = 4 * MIB;
 /// What may stay idle in any case: in the arena, and between the blocks of one shard.
 pub const ARENA_FLOOR: usize = 4 * MIB;
