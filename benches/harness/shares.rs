@@ -13,7 +13,7 @@ const PLACES: [&str; 5] = ["allocator", "clearing pages", "page faults", "mappin
 
 /// Parts of the names of the kernel's functions, for the three places after the allocator.
 const KERNEL_FUNCTIONS: [&[&str]; 3] = [
-    &["clear_page", "clear_huge_page", "clear_highpage", "folio_zero_user"],
+    &["clear_page", "clear_huge_page", "clear_highpage", "folio_zero_user", "init_pages"],
     &["page_fault", "do_mem_abort"],
     &[
         "sys_mmap",
