@@ -55,3 +55,20 @@ DEFINE_FAULT(a_double_free_under_a_limit, "POLYMALLOC_CHECK=full;POLYMALLOC_LIMI
              "double free") {
     free(freed_before_others_of_its_size(size));
 }
+
+static void *free_for_ever(void *unused) {
+    for (;;) free(touched(3000));
+    return unused;
+}
+
+/* These threads fill it faster than one can empty it. */
+static void trim_and_exit_amid_frees(size_t threads) {
+    for (size_t count = 0; count < threads; count++) start_thread(free_for_ever, NULL);
+    sleep_ms(50);
+    malloc_trim(0);
+    CHECK_NO_MEMORY(malloc(opaque_size((size_t)1 << 50)));
+}
+
+TEST_WITH(emptying_it_ends_while_other_threads_free, "POLYMALLOC_CHECK=full") {
+    check_clean(in_child(trim_and_exit_amid_frees, 8));
+}

@@ -27,6 +27,11 @@ impl Quarantine {
     }
 
     #[inline]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
     fn index(&self, age: usize) -> usize {
         (self.oldest + age) & self.ring.len().wrapping_sub(1)
     }

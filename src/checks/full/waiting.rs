@@ -61,10 +61,13 @@ impl Session<'_> {
 
     fn flush_lane(&self, mut lane: Option<&mut Lane>, most: usize) {
         let mut leaving = [Waiting::default(); 2 * BATCH];
+        // Other threads may free faster than we check, so only the blocks that are there at first are ours to do.
+        let mut owed = usize::MAX;
         loop {
             let Some(mut quarantine) = self.full.quarantine.take() else { return };
             let entering = lane.as_ref().map_or(&[][..], |lane| &lane.entering);
             let entered = entering.iter().take_while(|&&block| quarantine.push(block).is_ok()).count();
+            owed = owed.min(quarantine.len());
             let count =
                 leaving.iter_mut().map_while(|slot| quarantine.pop_above(most).map(|it| *slot = it)).count();
             let mut coming = [0; BATCH];
@@ -79,7 +82,8 @@ impl Session<'_> {
                 lane.entering.truncate(0);
                 (lane.entering_bytes, lane.coming) = (0, coming);
             }
-            if count < leaving.len() {
+            owed = owed.saturating_sub(count);
+            if count < leaving.len() || owed == 0 {
                 return;
             }
         }
@@ -104,14 +108,14 @@ impl Session<'_> {
         }
     }
 
-    /// Empties the quarantine.
+    /// Empties the quarantine of all that has been freed so far.
     #[cold]
     pub fn drain(&mut self) {
         if !fault::is_stopping() {
-            self.flush(0);
             for mut lane in self.full.lanes.iter().filter_map(Turn::try_take) {
-                self.flush_lane(Some(&mut lane), 0);
+                self.flush_lane(Some(&mut lane), usize::MAX);
             }
+            self.flush(0);
         }
     }
 }
