@@ -119,7 +119,7 @@ impl Local {
     }
 
     /// The chance that a request for `size` bytes [is drawn](Self::is_drawn), whatever came before it.
-    pub fn chance_of_tick(&self, size: usize) -> f32 {
+    pub fn chance_of_draw(&self, size: usize) -> f32 {
         let x = size.saturating_add(CALL_COST) as f32 / (CALL_COST << self.pace.get()) as f32;
         // The series of e^x - 1.
         let rest = x * (1.0 + x * (1.0 / 2.0 + x * (1.0 / 6.0 + x / 24.0))).min(1e9);
@@ -225,7 +225,7 @@ mod tests {
         local.cache.set(Cache::new(false));
         let (sizes, mut ticks, mut expected) = ([16, 3000, 60_000], [0.0; 3], [0.0; 3]);
         for step in 0..3_000_000 {
-            expected[step % 3] += f64::from(local.chance_of_tick(sizes[step % 3]));
+            expected[step % 3] += f64::from(local.chance_of_draw(sizes[step % 3]));
             if !local.count(sizes[step % 3]) {
                 ticks[step % 3] += f64::from(u8::from(local.is_drawn()));
                 local.wind_up(step % 100 != 0, 512 << 10);

@@ -28,7 +28,7 @@ pub fn follow_peak(new_peak: fn()) {
 #[inline(never)]
 fn tick(local: &Local, size: usize) -> Option<usize> {
     let period = SAMPLING.tick();
-    let chance = period.filter(|_| local.is_drawn()).map(|_| local.chance_of_tick(size));
+    let chance = period.filter(|_| local.is_drawn()).map(|_| local.chance_of_draw(size));
     HEAP.tick(local, period.unwrap_or(LONGEST_COUNTDOWN));
     draw(local, size, if size > MAX_SMALL { 1.0 } else { chance? }, period?)
 }

@@ -23,7 +23,7 @@ impl Guards {
         request.size <= SLOT_BYTES
             && request.align < memory::page_size()
             && local.has_slot()
-            && local.random() as f32 * local.chance_of_tick(request.size) * CALLS_APART < u32::MAX as f32
+            && local.random() as f32 * local.chance_of_draw(request.size) * CALLS_APART < u32::MAX as f32
             && {
                 let now = now_ms();
                 let later = |next: u64| {
