@@ -47,6 +47,6 @@ SECTIONS {
     *(.bss.*10polymalloc5fault* .bss.*10polymalloc2os* .bss.*3abi3cxx* .bss.*3abi6advice* .bss.*3abi7loading*)
     *(.bss.*3abi8standing* .bss.*3abi9fork_gate* .bss.*7binding5STATE* .bss.*7process5early* .bss.*7process6purger*)
     *(.bss.*7process7records* .bss.*7process8observer* .bss.*8sampling8SAMPLING* .bss.*8instance4FAST* .bss.*KNOWS_FAMILIES*)
-    *(.bss.*8instance4HEAP*)
+    *(.bss.*SIZED_FREE_IS_SPECIAL* .bss.*8instance4HEAP*)
   }
 } INSERT BEFORE .bss;

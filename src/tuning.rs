@@ -34,6 +34,8 @@ pub const OUTBOUND: usize = 8 * KIB;
 /// A size that is freed in bursts and wanted again gets a stack that holds a burst.
 pub const CYCLE: usize = 256 * KIB;
 pub const CYCLE_BLOCKS: std::ops::RangeInclusive<usize> = 64..=8192;
+/// Such a stack is emptied once in this many ticks, some 300,000 calls, to put its blocks in order again.
+pub const TICKS_IN_ORDER: u16 = 1024;
 /// Blocks further apart than this are in different spans.
 pub const FAR: usize = 256 * KIB;
 /// A shard that gets this much back in no order, with nothing taken, is at the end of a burst.
@@ -86,6 +88,9 @@ pub const QUOTA_STEP: usize = 128 * KIB;
 /// A shard keeps freed blocks that are barely written, each up to this size and all together up to this much.
 pub const LARGEST_RECENT: usize = 4 * MIB;
 pub const MOST_RECENT: usize = 32 * MIB;
+/// From here up, a block that `realloc` doubles is placed as a large one. It fills seven eighths of a page, and
+/// growing in place costs less than copying that.
+pub const LEAST_GROWING: usize = 14 * KIB;
 /// A larger block gets a mapping of its own: `realloc` moves it without copying, and it leaves no hole.
 pub const OWN_MAPPING: usize = 32 * MIB;
 /// But a program that frees such blocks and wants more gets them from the arena, up to this size.

@@ -87,3 +87,33 @@ TEST(growing_a_very_large_block_faults_each_page_a_few_times) {
     need_real_machine();
     CHECK_SIZES(usage.ru_minflt, <, 4 * final / PAGE);
 }
+
+TEST_CHECKED_TOO(growing_by_any_factor_keeps_the_contents) {
+    for (size_t first = 1000; first < 40 * KIB; first += first / 7) {
+        for (size_t tenths = 12; tenths <= 42; tenths += 3) {
+            size_t size = first;
+            char *block = must(malloc(size));
+            for (size_t next; (next = size * tenths / 10) < 300 * KIB; size = next) {
+                doing("from %zu to %zu", size, next);
+                stamp(block, size, first);
+                block = must(realloc(block, next));
+                check_stamp(block, size, size, first);
+                CHECK_SIZES(malloc_usable_size(block), >=, next);
+            }
+            free(block);
+        }
+    }
+}
+
+/* A buddy tree puts a block in its smallest hole, where it cannot grow. */
+TEST(a_lone_buffer_that_doubles_stays_where_it_is_from_16_kib) {
+    bool has_tree = !strcmp(strategy(), "buddy") || !strcmp(strategy(), "slab");
+    char *block = must(realloc(must(malloc(8 * KIB)), 16 * KIB));
+    for (size_t size = 16 * KIB; size < MIB; size *= 2) {
+        stamp(block, size, size);
+        char *grown = must(realloc(opaque(block), 2 * size));
+        CHECK_THAT(grown == block || has_tree, "it moved at %zu bytes", size);
+        check_stamp(block = grown, size, size, size);
+    }
+    free(block);
+}

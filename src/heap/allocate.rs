@@ -6,6 +6,7 @@ use super::shard::{SAMPLED, Shards};
 use super::size_class::Batch;
 use super::state::Heap;
 use crate::arena::{Block, Class};
+use crate::strategy::Placement;
 
 impl Heap {
     /// Allocates a block. If memory is short it gives back all that it can, and tries again.
@@ -25,7 +26,9 @@ impl Heap {
 
     #[inline]
     fn attempt(&self, local: &Local, request: Request) -> Option<Block> {
-        let Some(class) = self.strategy().class_for(request.size, request.align) else {
+        // A buddy tree hands out its smallest hole, which never has a free buddy to grow into.
+        let grows = request.grows && self.strategy().ask(|strategy| strategy.placement()) != Placement::Buddy;
+        let Some(class) = self.strategy().class_for(request.size, request.align).filter(|_| !grows) else {
             return self.allocate_large(local, request);
         };
         if let Some(first) = local.cache.get().and_then(|cache| cache.pop(class.bin)) {

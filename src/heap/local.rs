@@ -29,6 +29,8 @@ pub struct Local {
     pub(super) visits: Cell<u8>,
     /// The mean of the countdown is [`CALL_COST`] shifted left by this.
     pace: Cell<u8>,
+    /// How often the countdown has run out. It wraps.
+    pub(super) ticks: Cell<u16>,
     pub(super) slot: Cell<*const Slot>,
     pub(super) last_tick_ms: Cell<u64>,
     random: Cell<usize>,

@@ -5,6 +5,7 @@ use super::request::Request;
 use super::shard::Shards;
 use crate::arena::{BASE_ALIGN, Block, CHUNK, ShardId, WINDOW};
 use crate::os::{Mapping, memory};
+use crate::strategy::MAX_SMALL;
 use crate::tuning::{ALWAYS_DENSE, GUESSED, LARGEST_REUSED, OWN_MAPPING};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -26,7 +27,7 @@ impl Shards {
     pub(super) fn prefers_mapping(&self, id: ShardId, request: Request) -> bool {
         let policy = &self.arena.policy;
         let is_large_enough = match policy.mmap_threshold.get() {
-            Some(threshold) => request.size >= threshold,
+            Some(threshold) => request.size >= threshold.max(MAX_SMALL + 1),
             None => {
                 request.size > OWN_MAPPING && (request.grows || !self.reuses(request.size))
                     || self.is_guessed(id, request)

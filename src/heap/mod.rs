@@ -45,7 +45,7 @@ mod verify;
 
 pub use local::{Local, OwnLocal};
 pub use request::{Found, Kind, Request};
-pub use resize::with_headroom;
+pub use resize::{is_growing, with_headroom};
 pub use shard::SAMPLED;
 pub use state::Heap;
 pub use survey::{Extent, ExtentKind, LAYOUT, Memory, Totals, survey};

@@ -9,7 +9,7 @@ pub struct Request {
     /// A power of two, at least 16.
     pub align: usize,
     pub zeroed: bool,
-    /// `realloc` is moving here a block that fills a good part of this one, and may well do so again.
+    /// `realloc` is moving here a block that may well grow again. As a run of pages, it can do that in place.
     pub grows: bool,
 }
 

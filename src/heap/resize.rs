@@ -3,9 +3,9 @@
 use super::local::Local;
 use super::request::{Found, Kind, Request};
 use super::state::Heap;
-use crate::arena::{Bin, Block, CHUNK, WINDOW};
+use crate::arena::{Bin, Block, CHUNK, PAGE, WINDOW};
 use crate::strategy::{MAX_SMALL, Placement};
-use crate::tuning::OWN_MAPPING;
+use crate::tuning::{LEAST_GROWING, OWN_MAPPING};
 
 /// What to ask for when a block of `len` bytes must move to hold `size`. Growing by at least a quarter keeps a
 /// long series of small steps linear. Growing in eighths keeps it from leaving a span behind for each exact size.
@@ -16,6 +16,14 @@ pub fn with_headroom(len: usize, size: usize) -> usize {
         roomy @ ..MAX_SMALL => ((roomy - 1) | (((1 << (roomy | 8).ilog2()) >> 3) - 1)) + 1,
         roomy => roomy,
     }
+}
+
+/// Whether a block of `len` bytes that moves to hold `size` [grows](Request::grows). Among the small sizes, that is
+/// one that grows by half at least, and fills its pages nearly as well as it would a size class.
+#[inline]
+pub fn is_growing(len: usize, size: usize) -> bool {
+    let fills_pages = || size >= len + len / 2 && size.wrapping_neg() % PAGE <= size / 8;
+    size >= LEAST_GROWING && (len + 1..=4 * len).contains(&size) && (size > MAX_SMALL || fills_pages())
 }
 
 impl Heap {
@@ -43,7 +51,7 @@ impl Heap {
         let (shards, len) = (&self.shards, found.len);
         match found.kind {
             Kind::Small { .. } => None,
-            _ if size <= MAX_SMALL || size > isize::MAX as usize => None,
+            _ if size <= MAX_SMALL.min(len) || size > isize::MAX as usize => None,
             // A block that outgrows the arena's sizes moves once, and after that its pages do.
             Kind::Large if size > WINDOW / 2 => None,
             Kind::Large

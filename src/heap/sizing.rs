@@ -137,6 +137,17 @@ impl Sizer<'_> {
         self.cache.reset();
     }
 
+    /// Empties the stacks that hold a burst. Each burst turns a part of its stack over, until neighbours on the stack
+    /// lie far apart. Spans lend their blocks in order again. The order of blocks of several pages matters little.
+    pub fn restore_order(self) {
+        for id in self.cache.stacks() {
+            let (class, stack) = (self.shards.strategy.class(id.bin()), self.cache.stack(id));
+            if stack.capacity() > batch_capacity(class.size()) && class.size() <= ALWAYS_DENSE {
+                self.flush(id, class, stack.held().len());
+            }
+        }
+    }
+
     /// Returns every block of a closed cache to its shard.
     pub fn steal(self) {
         for id in self.cache.stacks() {

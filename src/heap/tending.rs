@@ -9,7 +9,7 @@ use super::local::Local;
 use super::slot::{Held, Stage};
 use super::state::Heap;
 use crate::os::thread;
-use crate::tuning::QUIET_MS;
+use crate::tuning::{QUIET_MS, TICKS_IN_ORDER};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::fence;
 
@@ -22,10 +22,18 @@ impl Heap {
     pub fn tick(&self, local: &Local, longest: usize) -> u64 {
         let now = self.now_ms();
         local.wind_up(now.wrapping_sub(local.last_tick_ms.replace(now)) < QUIET_MS, longest);
+        local.ticks.set(local.ticks.get().wrapping_add(1));
         if now.saturating_sub(self.period_start_ms.load(Relaxed)) >= self.policy().period() {
             self.end_period(local, now);
+        } else if local.ticks.get().is_multiple_of(TICKS_IN_ORDER) {
+            self.restore_order(local);
         }
         now
+    }
+
+    #[cold]
+    fn restore_order(&self, local: &Local) {
+        self.enter(local).cache().inspect(|own| own.restore_order());
     }
 
     /// Ends the period, if it is over and no other thread does.

@@ -5,6 +5,7 @@ use super::instance::{HEAP, fast_local, is_fast};
 use super::slow;
 use crate::arena::{Block, Entry, Marker, PAGE};
 use crate::fault::Call;
+use crate::heap::is_growing;
 use crate::strategy::MIN_ALIGN;
 
 /// # Safety
@@ -107,8 +108,8 @@ pub unsafe fn resize(pointer: *mut u8, size: usize) -> *mut u8 {
     unsafe {
         match HEAP.live_small(pointer, HEAP.map().marker()) {
             Some((_, entry)) if HEAP.suits_small(entry.tag().bin(), entry.block_size(), size) => pointer,
-            Some((_, entry)) => move_small(pointer, size, entry),
-            None => slow::resize(pointer, size),
+            Some((_, entry)) if !is_growing(entry.block_size(), size) => move_small(pointer, size, entry),
+            _ => slow::resize(pointer, size),
         }
     }
 }

@@ -10,10 +10,10 @@ use crate::arena::{Block, Tag};
 use crate::checks::Family;
 use crate::config::{self, Check};
 use crate::fault::{self, Call};
-use crate::heap::{Found, Kind, Local, Request, SAMPLED, with_headroom};
+use crate::heap::{Found, Kind, Local, Request, SAMPLED, is_growing, with_headroom};
 use crate::os::process;
 use crate::strategy::MIN_ALIGN;
-use std::ptr::null_mut;
+use std::ptr::{null_mut, without_provenance_mut};
 
 /// For a request that has been counted down, and has found the countdown run out or its stack empty.
 #[cold]
@@ -231,8 +231,7 @@ unsafe fn resize_in_heap(pointer: *mut u8, size: usize) -> *mut u8 {
                 return block.as_ptr();
             }
         }
-        let allocate =
-            |size| serve(size, MIN_ALIGN, false, (found.len + 1..=4 * found.len).contains(&size), size);
+        let allocate = |size| serve(size, MIN_ALIGN, false, is_growing(found.len, size), size);
         let new = copy_to_new(pointer, found.len, size, allocate);
         if new.is_null() {
             return if size <= found.len { pointer } else { new };
@@ -258,14 +257,11 @@ pub fn usable_size(pointer: *mut u8) -> usize {
 /// Whether a block that starts at `address` would be this heap's.
 #[cold]
 pub fn owns(address: usize) -> bool {
-    if early::is_now() {
-        return HEAP.mapping_len(address) > 0;
+    match keeper(without_provenance_mut(address)) {
+        Keeper::Guarded => true,
+        Keeper::Fenced => HEAP.map().entry(address).is_some() || HEAP.around(local(), address).is_some(),
+        Keeper::Early | Keeper::Heap => HEAP.map().entry(address).is_some() || HEAP.mapping_len(address) > 0,
     }
-    let is_mapped = || match config::get().check {
-        Check::Full => HEAP.around(local(), address).is_some(),
-        _ => HEAP.mapping_len(address) > 0,
-    };
-    HEAP.map().entry(address).is_some() || guarded::holds(address) || is_mapped()
 }
 
 /// Gives back all the memory that it can, from every thread. Returns whether there was any.
