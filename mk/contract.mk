@@ -31,7 +31,8 @@ weak-operators: $(LIB)
 
 test-contract:
 	@$(MAKE) --no-print-directory -s -j$$(nproc) contract-programs
-	scripts/contract.sh $(CONTRACT_OPTIONS) $(addprefix -s ,$(STRATEGY)) $(if $(CASES),'$(CASES)')
+	scripts/contract.sh $(CONTRACT_OPTIONS) $(if $(filter 1,$(QUICK)),-r) $(addprefix -x ,$(WITHOUT)) \
+		$(addprefix -s ,$(STRATEGY)) $(if $(CASES),'$(CASES)')
 
 contract-programs: $(LIB) $(addprefix $(CONTRACT)/,watchdog $(CONTRACT_LIBRARIES) \
 		$(filter-out $(RULED_OUT),$(CONTRACT_PROGRAMS)))

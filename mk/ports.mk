@@ -6,7 +6,7 @@ PAGES ?= 4096 16384 65536
 test-ports:
 	@set -e; for suite in glibc-2.17 musl aarch64; do $(MAKE) --no-print-directory test-$$suite; done
 
-test-glibc-2.17 test-aarch64 test-musl: $(if $(wildcard $(CLI)),,$(CLI))
+test-glibc-2.17 test-aarch64 test-musl: $(TEST_CLI)
 
 test-glibc-2.17:
 	@$(MAKE) --no-print-directory test-contract TARGET=x86_64-unknown-linux-gnu

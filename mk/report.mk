@@ -5,7 +5,7 @@ REPORT_PROGRAMS := $(addprefix report/,statistics.shared report.shared profile.s
 CONTRACT_PROGRAMS += $(REPORT_PROGRAMS)
 
 # The cases read reports with this machine's own command, whatever they were built for.
-contract-programs: $(if $(PORT),,$(CLI)) $(addprefix $(CONTRACT)/,$(filter-out $(RULED_OUT),$(REPORT_PROGRAMS)))
+contract-programs: $(if $(PORT),,$(TEST_CLI)) $(addprefix $(CONTRACT)/,$(filter-out $(RULED_OUT),$(REPORT_PROGRAMS)))
 
 $(CONTRACT)/report/%.o: CONTRACT_FLAGS += -Iinclude -fomit-frame-pointer
 $(patsubst %,$(CONTRACT)/%.o,$(basename $(REPORT_PROGRAMS))): c_tests/report/tools.h include/polymalloc.h

@@ -46,6 +46,6 @@ endif
 RUNNER := $(if $(filter aarch64-%,$(PORT)),qemu-aarch64 $(RUNTIME)/ld.so --library-path $(RUNTIME))
 # Programs that are ruled out whole are not built.
 RULED_OUT := $(shell sed -n 's|^\([a-z][^ ]*\)/\*$$|\1|p' c_tests/ports/$(PORT).txt)
-CONTRACT_OPTIONS := -t $(PORT) $(addprefix -p ,$(PAGE)) $(if $(filter 1,$(QUICK)),-r)
+CONTRACT_OPTIONS := -t $(PORT) $(addprefix -p ,$(PAGE))
 
 endif

@@ -4,10 +4,11 @@ set -euo pipefail
 
 usage() {
     cat <<'END'
-usage: scripts/contract.sh [-s STRATEGY]... [-r] [-j JOBS] [-t TARGET] [-p BYTES] [-l] [-v] [PATTERN]...
+usage: scripts/contract.sh [-s STRATEGY]... [-r] [-x FILE] [-j JOBS] [-t TARGET] [-p BYTES] [-l] [-v] [PATTERN]...
   PATTERN  run the cases whose name matches this regular expression (default: all)
   -s       bucket, buddy, slab or pool (default: all four); or system, to run without the library
   -r       run each case under one of the strategies, taken in rotation; under an emulator, leave out each +full
+  -x       leave out the cases that match a glob in this file
   -j       cases at a time (default: one for each processor, at most 4)
   -t       the cases that were built with `make TARGET=...`, less those that c_tests/ports/TARGET.txt rules out
   -p       the page size, for a target that is emulated (default: 4096)
@@ -25,13 +26,17 @@ root=$(cd "$(dirname "$0")/.." && pwd)
 out=$root/target
 seconds_allowed=90 mib_allowed=4096
 
-strategies=() rotate='' list_only='' verbose='' target='' page=4096
+strategies=() exclusions=() rotate='' list_only='' verbose='' target='' page=4096
 jobs=$(($(nproc) < 4 ? $(nproc) : 4))
-while getopts s:j:t:p:rlvh option; do
+while getopts s:x:j:t:p:rlvh option; do
     case $option in
     s)
         [[ $OPTARG =~ ^(bucket|buddy|slab|pool|system)$ ]] || refuse "-s takes bucket, buddy, slab, pool or system, not '$OPTARG'"
         strategies+=("$OPTARG")
+        ;;
+    x)
+        [[ -f $OPTARG ]] || refuse "-x takes a file of globs, and there is no '$OPTARG'"
+        exclusions+=("$OPTARG")
         ;;
     j)
         [[ $OPTARG =~ ^[1-9][0-9]*$ ]] || refuse "-j takes a positive number, not '$OPTARG'"
@@ -40,6 +45,7 @@ while getopts s:j:t:p:rlvh option; do
     t)
         [[ -f $root/c_tests/ports/$OPTARG.txt ]] || refuse "-t takes a target that c_tests/ports/ names, not '$OPTARG'"
         target=$OPTARG out=$root/target/ports/$OPTARG
+        exclusions+=("$root/c_tests/ports/$OPTARG.txt")
         ;;
     p)
         [[ $OPTARG =~ ^(4096|16384|65536)$ ]] || refuse "-p takes 4096, 16384 or 65536, not '$OPTARG'"
@@ -57,7 +63,7 @@ shift $((OPTIND - 1))
 pattern=$(IFS='|' && echo "${*:-.}")
 
 built=$out/contract ruled_out=()
-[[ -z $target ]] || mapfile -t ruled_out < <(sed -e '/^#/d; /^$/d' -e "s/^$page: //" "$root/c_tests/ports/$target.txt")
+mapfile -t ruled_out < <(sed -e '/^#/d; /^$/d' -e "s/^$page: //" /dev/null "${exclusions[@]}")
 unset TEST_EMULATOR TEST_PAGE_SIZE
 if [[ $target == aarch64-* ]]; then
     TEST_EMULATOR=$(command -v qemu-aarch64) || refuse "qemu-aarch64 is not installed: run scripts/toolchains.sh"
