@@ -24,19 +24,36 @@ static void bucket_has_close_classes_and_no_headers(void) {
     CHECK_SIZES(adjacent, >, 9000);
 }
 
-static void buddy_splits_and_merges_powers_of_two(void) {
+static void buddy_splits_into_powers_of_two(void) {
     CHECK_SIZES(usable(3000), ==, 4096);
     for (size_t power = 16; power <= MIB; power *= 2) {
         CHECK_SIZES(usable(power == 16 ? 1 : power / 2 + 1), ==, power);
         CHECK_SIZES(usable(power), ==, power);
         CHECK(power > 64 * KIB || is_aligned(touched(power), power));
     }
-    /* Freed small blocks merge, so large ones need no more address space. */
-    chain_free(chain_up_to(64, 128 * MIB));
+}
+
+/* Of eight blocks in a row only the first stays. The others merge into its parent's buddy and its grandparent's. */
+static void buddy_merges_what_is_freed(void) {
+    static char *blocks[4096];
+    for (size_t index = 0; index < COUNT(blocks); index++) blocks[index] = touched(KIB);
+    char *low = blocks[0], *high = blocks[0];
+    for (size_t index = 0; index < COUNT(blocks); index++) {
+        if (blocks[index] < low) low = blocks[index];
+        if (blocks[index] > high) high = blocks[index];
+        if (!is_aligned(blocks[index], 8 * KIB)) free(blocks[index]);
+    }
+    CHECK_SIZES(high - low, <, 5 * MIB);
     malloc_trim(0);
-    size_t before = address_space_bytes();
-    chain_free(chain_up_to(MIB, 100 * MIB));
-    CHECK(before < 100 * MIB || address_space_bytes() <= before);
+    for (size_t size = 4 * KIB; size > KIB; size /= 2) {
+        doing("size %zu", size);
+        size_t merged = 0;
+        for (size_t taken = 0; taken < COUNT(blocks) / 8; taken++) {
+            char *block = touched(size);
+            merged += low < block && block < high && (size_t)block % (8 * KIB) == size;
+        }
+        CHECK_SIZES(merged, >, COUNT(blocks) / 8 * 9 / 10);
+    }
 }
 
 static void slab_has_a_cache_for_each_size_and_64_objects_in_a_slab(void) {
@@ -59,16 +76,32 @@ static void pool_makes_pools_on_demand_and_fits_within_twice(void) {
     CHECK_SIZES(usable(1000), ==, 1408);
     for (size_t size = 16; size <= 16 * KIB; size++)
         CHECK_SIZES(usable(size), <=, 2 * ((size + 15) / 16 * 16));
-    char *blocks[] = {touched(500), touched(500), touched(500)};
-    for (size_t index = 0; index < COUNT(blocks); index++) free(opaque(blocks[index]));
-    for (size_t index = COUNT(blocks); index--;) CHECK(touched(500) == blocks[index]);
     CHECK_SIZES(chain_up_to(500, 100000 * 500).count, ==, 100000);
+}
+
+/* A thread's cache would give this order under any strategy, so a trim sends each buffer on to its pool. */
+static void pool_reuses_the_last_buffer_freed(void) {
+    char *blocks[12];
+    for (size_t index = 0; index < COUNT(blocks); index++) blocks[index] = touched(250);
+    const size_t order[] = {5, 1, 9, 3, 7};
+    for (size_t turn = 0; turn < COUNT(order); turn++) {
+        free(opaque(blocks[order[turn]]));
+        malloc_trim(0);
+    }
+    size_t left = COUNT(order);
+    for (int tries = 0; tries < 1000 && left > 0; tries++) {
+        char *block = touched(250);
+        for (size_t turn = 0; turn < COUNT(order); turn++)
+            if (block == blocks[order[turn]]) CHECK_SIZES(turn, ==, --left);
+    }
+    CHECK_SIZES(left, ==, 0);
 }
 
 TEST(the_strategy_is_its_algorithm) {
     if (strcmp(strategy(), "bucket") == 0) bucket_has_close_classes_and_no_headers();
-    else if (strcmp(strategy(), "buddy") == 0) buddy_splits_and_merges_powers_of_two();
+    else if (strcmp(strategy(), "buddy") == 0) buddy_merges_what_is_freed(), buddy_splits_into_powers_of_two();
     else if (strcmp(strategy(), "slab") == 0) slab_has_a_cache_for_each_size_and_64_objects_in_a_slab();
-    else if (strcmp(strategy(), "pool") == 0) pool_makes_pools_on_demand_and_fits_within_twice();
+    else if (strcmp(strategy(), "pool") == 0)
+        pool_makes_pools_on_demand_and_fits_within_twice(), pool_reuses_the_last_buffer_freed();
     else skip("not one of the four strategies");
 }

@@ -33,6 +33,14 @@ static void *take_part(void *index) {
     return NULL;
 }
 
+/* What is resident besides the live blocks. The trim takes out the luck of when the round's own trims came. */
+static size_t overhead(void) {
+    malloc_trim(0);
+    size_t live = 0;
+    for (size_t slot = 0; slot < COUNT(exchange); slot++) live += exchange[slot] ? exchange[slot]->size : 0;
+    return resident_bytes() - live;
+}
+
 static double seconds_now(void) {
     struct timespec now;
     clock_gettime(CLOCK_MONOTONIC, &now);
@@ -46,20 +54,19 @@ TEST(resident_memory_stays_flat) {
     CHECK_THAT(seconds > 0 && !*end, "the duration is a positive number of seconds, not '%s'", setting);
 
     pthread_barrier_init(&all_started, NULL, THREADS);
-    size_t means[4], fewest_rounds = SIZE_MAX;
+    size_t means[4];
     for (size_t quarter = 0; quarter < COUNT(means); quarter++) {
         size_t rounds = 0, sum = 0;
         for (double until = seconds_now() + seconds / 4.0; rounds < 3 || seconds_now() < until; rounds++) {
             run_threads(THREADS, take_part);
-            sum += resident_bytes();
+            sum += overhead();
         }
         means[quarter] = sum / rounds;
-        if (rounds < fewest_rounds) fewest_rounds = rounds;
-        printf("%s, quarter %zu: %zu rounds, %zu MiB resident on average\n", strategy(), quarter + 1, rounds,
-               means[quarter] / MIB);
+        printf("%s, quarter %zu: %zu rounds, %zu KiB resident besides live blocks\n", strategy(), quarter + 1,
+               rounds, means[quarter] / KIB);
         fflush(stdout);
     }
     empty_exchange();
-    /* The first quarter is the warm-up. One round ends high or low by when its trims came, and sways a mean of few. */
-    CHECK_SIZES(means[3], <, means[1] + means[1] / 4 + 16 * MIB + 512 * MIB / fewest_rounds);
+    /* The first quarter is the warm-up. */
+    CHECK_SIZES(means[3], <, means[1] + means[1] / 4 + 2 * MIB);
 }
