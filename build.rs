@@ -10,9 +10,6 @@ fn main() {
     println!("cargo::rustc-link-arg=-Wl,-soname,libpolymalloc.so.0");
     // Blocks, thread destructors and fork handlers outlive a `dlclose`, so the code must too.
     println!("cargo::rustc-link-arg=-Wl,-z,nodelete");
-    // `fork` runs the handlers that were registered first closest to itself. Those must be ours, so that
-    // everyone else's can allocate.
-    println!("cargo::rustc-link-arg=-Wl,-z,initfirst");
     // The layout only saves memory, and of the linkers that one can choose, gold and mold reject it.
     let flags = std::env::var("CARGO_ENCODED_RUSTFLAGS").unwrap_or_default();
     if !flags.contains("gold") && !flags.contains("mold") {

@@ -10,7 +10,7 @@ contract-programs: $(addprefix $(HOSTS)/,allocator.so runtime_1.so runtime_2.so 
 $(HOSTS)/allocator.so: $(HOST_PARTS)/allocator.c
 	$(HOST_LIBRARY)
 $(HOSTS)/own_malloc: $(HOSTS)/parts/allocator.o
-$(HOSTS)/own_malloc $(HOSTS)/addresses: private LDFLAGS += -rdynamic
+$(HOSTS)/own_malloc $(HOSTS)/addresses $(HOSTS)/many_libraries: private LDFLAGS += -rdynamic
 
 $(HOSTS)/variables_5.so: HOW = -DTAG=5 -fno-plt -Wl,-z,now,-z,relro,-soname,'$(abspath $@)'
 $(HOSTS)/variables_7.so: HOW = -DTAG=7 -Wl,-z,lazy,--hash-style=sysv
@@ -24,8 +24,17 @@ $(HOSTS)/trader_lazy.so: HOW = -Wl,-z,lazy
 $(HOSTS)/trader_now.so: HOW = -fno-plt -Wl,-z,now,-z,relro
 $(HOSTS)/trader_allocator.so: private HOW = $(abspath $(HOSTS)/allocator.so)
 $(HOSTS)/trader_allocator.so: $(HOSTS)/allocator.so
+$(HOSTS)/trader_needy.so: private HOW = -Wl,--no-as-needed $(HOSTS)/variables_5.so
+$(HOSTS)/trader_needy.so: $(HOSTS)/variables_5.so
 $(HOSTS)/trader_%.so: $(HOST_PARTS)/trader.c
 	$(HOST_LIBRARY)
+
+# The loader starts the libraries of a program from the last to the first.
+$(HOSTS)/opener.so: private HOW = -DPLUGIN='"$(abspath $(HOSTS)/trader_needy.so)"' -Wl,-soname,'$(abspath $@)' -ldl
+$(HOSTS)/opener.so: $(HOST_PARTS)/opener.c $(HOSTS)/trader_needy.so
+	$(HOST_LIBRARY)
+$(HOSTS)/early_plugin: private LDFLAGS += -Wl,--no-as-needed
+$(HOSTS)/early_plugin: $(HOSTS)/variables_5.so $(HOSTS)/opener.so
 
 $(HOSTS)/runtime_%.so: $(CONTRACT)/abi/plugin.so.o
 	mkdir -p $(@D) && $(CXX) $(LDFLAGS) -shared -static-libstdc++ -Wl,--strip-debug -o $@ $<

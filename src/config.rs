@@ -217,8 +217,10 @@ pub fn parse_size(text: &[u8]) -> Option<usize> {
     let mut parts = number.splitn(2, |&byte| byte == b'.');
     let mut bytes = u128::from(parse_number(parts.next()?)?) << shift;
     if let Some(fraction) = parts.next() {
-        let scale = 10u128.checked_pow(fraction.len().try_into().ok()?).filter(|_| shift > 0)?;
-        bytes += (u128::from(parse_number(fraction)?) << shift) / scale;
+        parse_number(fraction).filter(|_| shift > 0)?;
+        // A division of 128 bits would bring in an object of Rust's runtime that lacks the shadow-stack mark.
+        let tenth = |rest: u64, digit: &u8| ((u64::from(digit.wrapping_sub(b'0')) << shift) + rest) / 10;
+        bytes += u128::from(fraction.iter().rev().fold(0, tenth));
     }
     bytes.try_into().ok().filter(|&bytes| bytes > 0)
 }

@@ -83,6 +83,11 @@ pub const WORTH_BORROWING: usize = 256 * KIB;
 /// A shard reports its growth in steps of this size, so that the process's one count is seldom written.
 pub const QUOTA_STEP: usize = 128 * KIB;
 
+// ---- Addresses ----
+
+/// A loan passes over this many foreign mappings in the window. Then the rest is taken to be reserved.
+pub const MOST_OBSTACLES: usize = 16;
+
 // ---- Large blocks ----
 
 /// A shard keeps freed blocks that are barely written, each up to this size and all together up to this much.

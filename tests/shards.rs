@@ -5,6 +5,7 @@ use polymalloc::arena::Block;
 use polymalloc::config::StrategyKind;
 use polymalloc::fault::Call;
 use polymalloc::heap::{ExtentKind, Heap, Local, Request};
+use polymalloc::os::memory;
 use std::collections::BTreeMap;
 
 const MIB: usize = 1 << 20;
@@ -112,7 +113,7 @@ impl Model {
     }
 
     /// Runs random operations, frees everything, and expects nothing to be left.
-    fn exercise(mut self) {
+    fn exercise(&mut self) {
         let mut now = self.heap.now_ms();
         for step in 0..3000 {
             let thread = self.rng.usize(..self.threads.len());
@@ -138,7 +139,7 @@ impl Model {
         }
         self.verify();
         self.heap.reclaim(&self.threads[0], true);
-        self.heap.survey(&mut |extent| panic!("{extent:x?} is left"));
+        self.heap.survey(&mut |extent| assert_eq!(extent.kind, ExtentKind::Free { resident: false }));
     }
 }
 
@@ -151,7 +152,42 @@ fn every_strategy_agrees_with_the_model_across_shards() {
         |heap| heap.policy().mmap_threshold.set(MIB),
     ];
     for strategy in StrategyKind::ALL {
-        (0..).zip(variants).for_each(|(seed, configure)| Model::new(strategy, seed, configure).exercise());
+        for (seed, configure) in (0..).zip(variants) {
+            let mut model = Model::new(strategy, seed, configure);
+            model.exercise();
+            model.heap.survey(&mut |extent| panic!("{extent:x?} is left"));
+        }
+    }
+}
+
+/// A mapping that is not the heap's, as near above a block of the heap as there is room.
+struct Obstacle(std::ops::Range<usize>);
+
+impl Obstacle {
+    fn in_the_way_of(model: &mut Model, len: usize) -> Self {
+        let first = model.take(0, Request::plain(2 * MIB)).unwrap();
+        let mut places = (first..first + 64 * MIB).step_by(2 * MIB);
+        let start = places.find(|&start| memory::map_at(start, len).is_ok()).unwrap();
+        Self(start..start + len)
+    }
+}
+
+impl Drop for Obstacle {
+    fn drop(&mut self) {
+        // SAFETY: we mapped it, and nothing uses it.
+        unsafe { memory::unmap(self.0.start, self.0.len()) };
+    }
+}
+
+#[test]
+fn every_strategy_agrees_with_the_model_in_annexes() {
+    for strategy in StrategyKind::ALL {
+        let mut model = Model::new(strategy, 7, |_| {});
+        let _obstacle = Obstacle::in_the_way_of(&mut model, 1024 * MIB);
+        model.exercise();
+        let mut bases = std::collections::BTreeSet::new();
+        model.heap.survey(&mut |extent| _ = bases.insert(extent.address.wrapping_sub(extent.offset)));
+        assert!(bases.len() > 2, "{strategy:?} has its memory at {bases:x?}");
     }
 }
 
@@ -203,7 +239,7 @@ fn a_span_with_holes_serves_again_and_still_knows_its_free_blocks() {
                 given_back += holes;
             }
         });
-        assert!(given_back > MIB || polymalloc::os::memory::page_size() > 4096, "{strategy:?}: {given_back}");
+        assert!(given_back > MIB || memory::page_size() > 4096, "{strategy:?}: {given_back}");
         let is_live = |&start: &usize| {
             model
                 .heap
@@ -231,10 +267,9 @@ fn the_checker_notices_a_lost_mark() {
 fn the_arena_grows_past_a_mapping_in_its_way() {
     for strategy in StrategyKind::ALL {
         let mut model = Model::new(strategy, 1, |_| {});
-        let first = model.take(0, Request::plain(2 * MIB)).unwrap();
-        let mut places = (first..first + 64 * MIB).step_by(2 * MIB);
-        let start = places.find(|&start| polymalloc::os::memory::map_at(start, 9 * MIB).is_ok()).unwrap();
-        assert!((0..40).any(|_| model.take(0, Request::plain(2 * MIB)).unwrap() >= start + 9 * MIB));
-        model.heap.survey(&mut |extent| assert!(!(start..start + 9 * MIB).contains(&extent.address)));
+        let obstacle = Obstacle::in_the_way_of(&mut model, 9 * MIB);
+        let beyond = obstacle.0.end..obstacle.0.end + 100 * MIB;
+        assert!((0..40).any(|_| beyond.contains(&model.take(0, Request::plain(2 * MIB)).unwrap())));
+        model.heap.survey(&mut |extent| assert!(!obstacle.0.contains(&extent.address)));
     }
 }

@@ -23,3 +23,23 @@ static void *work_in_sandbox(void *seed) {
 
 TEST_CHECKED_TOO(from_the_first_block_to_the_exit) { work_in_sandbox(NULL); }
 TEST(in_threads_that_contend) { run_threads(4, work_in_sandbox); }
+
+/* Answers with `action` to any flag of mmap that Linux 2.6 lacked, as Chromium's sandbox and WSL 1 do. */
+static void allow_only_old_flags(uint32_t action) {
+    struct sock_filter code[] = {
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_mmap, 0, 2),
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, args[3])),
+        BPF_JUMP(BPF_JMP | BPF_JGE | BPF_K, MAP_STACK << 1, 1, 0),
+        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
+        BPF_STMT(BPF_RET | BPF_K, action),
+    };
+    install_filter(code, COUNT(code));
+    size_t count = chain_up_to(KIB, 40 * MIB).count;
+    CHECK_SIZES(count, ==, 40 * KIB);
+    CHECK_SIZES(resident_bytes(), <, 60 * MIB);
+    churn(1, 3000, 22);
+}
+
+TEST(where_new_flags_of_mmap_are_fatal) { allow_only_old_flags(SECCOMP_RET_TRAP); }
+TEST(where_new_flags_of_mmap_are_unsupported) { allow_only_old_flags(SECCOMP_RET_ERRNO | EOPNOTSUPP); }

@@ -8,7 +8,7 @@
 /* The report must keep its own rules, and `polymalloc map` must take it. */
 static void check_report(const char *path) {
     CHECK_TEXT(shell("jq -r -f \"$TEST_SOURCE/c_tests/report/consistent.jq\" '%s'", path), "");
-    shell("\"$TEST_SOURCE/target/release/polymalloc\" map '%s' -o /dev/null", path);
+    shell("\"$TEST_SOURCE/target/debug/polymalloc\" map '%s' -o /dev/null", path);
 }
 
 static size_t figure(const char *path, const char *filter) { return atol(shell("jq '%s' '%s'", filter, path)); }

@@ -120,7 +120,7 @@ TEST(callers_built_with_older_and_newer_structs_are_served) {
 TEST(the_version_is_the_commands) {
     char expected[64];
     snprintf(expected, sizeof expected, "polymalloc %s", polymalloc_version());
-    CHECK_TEXT(shell("\"$TEST_SOURCE/target/release/polymalloc\" --version"), expected);
+    CHECK_TEXT(shell("\"$TEST_SOURCE/target/debug/polymalloc\" --version"), expected);
 }
 
 TEST(mallinfo_tells_the_arena_from_separate_mappings) {

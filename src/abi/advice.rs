@@ -18,7 +18,7 @@ static NEXT: AtomicUsize = AtomicUsize::new(0);
 pub fn find_next(loader: &Loader) {
     const MADVISE: Name = Name::new(b"madvise");
     let Some(ours) = loader.ours() else { return };
-    let next = loader.find(ours.index + 1, &mut |object| object.definition(MADVISE).is_some());
+    let next = loader.find(ours.rank + 1, &mut |object| object.definition(MADVISE).is_some());
     NEXT.store(next.and_then(|object| object.definition(MADVISE)).map_or(0, |next| next.entry()), Relaxed);
 }
 

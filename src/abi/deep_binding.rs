@@ -3,6 +3,8 @@
 //! Such a plugin searches its own libraries first, and so finds glibc's `malloc`, while glibc itself and the
 //! program use ours. Before its constructors run, its references are pointed at the process's functions.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use crate::host::loader::Loader;
 use crate::host::object::{Kind, Name, Object};
 
@@ -11,16 +13,39 @@ const NAMES: &[u8] =
     b"malloc free calloc realloc memalign aligned_alloc posix_memalign valloc pvalloc cfree \
     malloc_usable_size malloc_trim mallopt mallinfo mallinfo2 malloc_stats malloc_info";
 
+const MALLOC: Name = Name::new(b"malloc");
+const ONLY_IN_GLIBC: Name = Name::new(b"gnu_get_libc_version");
+/// Before glibc 2.32, its loader has a `malloc` too.
+const ONLY_IN_LOADER: Name = Name::new(b"_rtld_global");
+
+/// Some library other than glibc and this one has had a `malloc`. Until then no plugin's libraries need searching.
+static HAS_RIVAL: AtomicBool = AtomicBool::new(false);
+
+/// Takes note of the objects from rank `first` on.
+pub fn note(loader: &Loader, first: usize) {
+    loader.for_each(first, |object| {
+        let symbols = object.symbols();
+        let defines = |name| symbols.definition(name).is_some();
+        if defines(MALLOC) && !object.is_ours() && !defines(ONLY_IN_GLIBC) && !defines(ONLY_IN_LOADER) {
+            HAS_RIVAL.store(true, Relaxed);
+        }
+    });
+}
+
 /// Mends `caller`, and all else that the `dlopen` which is starting it has loaded.
 #[cold]
 #[inline(never)]
 pub fn redirect(loader: &Loader, caller: &Object) {
     let root = loader.root(caller);
-    let defines = |object: &Object, name| object.definition(Name::new(name)).is_some();
+    let is_glibc = |object: &Object| object.definition(ONLY_IN_GLIBC).is_some();
     // A plugin that brings an allocator of its own is left to it.
-    let allocator = loader.search(&root, &|object| defines(object, b"malloc"));
-    let Some(glibc) = allocator.filter(|object| defines(object, b"gnu_get_libc_version")) else { return };
-    loader.for_each(root.index, |object| {
+    let allocator = if HAS_RIVAL.load(Relaxed) {
+        loader.search(&root, &|object| object.definition(MALLOC).is_some())
+    } else {
+        loader.find(0, &mut |object| is_glibc(object))
+    };
+    let Some(glibc) = allocator.filter(is_glibc) else { return };
+    loader.for_each(root.rank, |object| {
         // There is no telling how an object was opened. Without the flag, a lazy reference would come to the
         // same function later.
         for reference in object.references() {

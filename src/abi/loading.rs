@@ -1,31 +1,38 @@
 //! Hears of objects as they are loaded, to mend what the loader bound wrongly because of our exports.
 
+use std::sync::Once;
+
 use super::{advice, courses, fork_gate, standing};
 use crate::host::loader::Loader;
+use crate::process;
 
 #[used]
 #[unsafe(link_section = ".init_array")]
 static CONSTRUCTOR: extern "C" fn() = {
     extern "C" fn constructor() {
-        fork_gate::install();
-        visit(|loader| {
-            standing::find(loader);
-            super::routes::start();
-            advice::find_next(loader);
-            #[cfg(target_env = "gnu")]
-            glibc::LOADS.store(loader.loads, std::sync::atomic::Ordering::Relaxed);
-        });
+        start();
     }
     constructor
 };
 
-fn visit(more: impl Fn(&Loader)) {
-    fork_gate::pass(|| {
-        Loader::hold(|loader| {
+fn start() {
+    static STARTED: Once = Once::new();
+    STARTED.call_once(|| {
+        process::start();
+        fork_gate::install();
+        visit(|loader| {
             courses::restore(loader);
-            more(loader);
-        })
+            standing::find(loader);
+            super::routes::start();
+            advice::find_next(loader);
+            #[cfg(target_env = "gnu")]
+            glibc::start(loader);
+        });
     });
+}
+
+fn visit(work: impl Fn(&Loader)) {
+    fork_gate::pass(|| Loader::hold(&work));
 }
 
 #[cfg(target_env = "gnu")]
@@ -37,7 +44,12 @@ mod glibc {
     use crate::os::arch;
 
     /// The loader's count when the last `dlopen` was dealt with.
-    pub static LOADS: AtomicU64 = AtomicU64::new(0);
+    static LOADS: AtomicU64 = AtomicU64::new(0);
+
+    pub fn start(loader: &Loader) {
+        deep_binding::note(loader, 0);
+        LOADS.store(loader.loads, Relaxed);
+    }
 
     /// Every object that has glibc's start files calls this name, if the process has it, after relocation and
     /// before its constructors. It is meant for `gprof`, and a program that is built for that keeps its own.
@@ -48,14 +60,23 @@ mod glibc {
     }
 
     extern "C" fn starting(_: usize, _: usize, caller: usize) {
+        // The first call comes before any library's constructor, but after a sanitizer has set itself up. So our
+        // `fork` handlers are the first, which run closest to the `fork`, and everyone else's can allocate.
+        super::start();
         visit(|loader| {
-            if standing::MALLOC_IS_OURS.load(Relaxed)
-                && LOADS.load(Relaxed) != loader.loads
-                && let Some(caller) = loader.holder(caller).filter(|caller| !loader.came_at_start(caller))
-            {
-                LOADS.store(loader.loads, Relaxed);
+            let count = (loader.loads - LOADS.load(Relaxed)) as usize;
+            let loader = &loader.with_newest(caller, count);
+            courses::restore(loader);
+            if count > 0 && standing::MALLOC_IS_OURS.load(Relaxed) {
+                let first = loader.rank_of_last(count);
+                deep_binding::note(loader, first);
+                // A new object may need an old one that has yet to start. The turn of the new ones is then to come.
+                let Some(caller) = loader.find(first, &mut |object| object.has_code_at(caller)) else {
+                    return;
+                };
                 deep_binding::redirect(loader, &caller);
             }
+            LOADS.store(loader.loads, Relaxed);
         });
     }
 }
@@ -74,6 +95,6 @@ unsafe extern "C" fn dlopen(path: *const libc::c_char, mode: libc::c_int) -> *mu
         let next: Option<Open> = std::mem::transmute(libc::dlsym(libc::RTLD_NEXT, c"dlopen".as_ptr()));
         next.map_or(std::ptr::null_mut(), |open| open(path, mode))
     };
-    visit(|_| {});
+    visit(courses::restore);
     handle
 }

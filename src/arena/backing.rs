@@ -2,6 +2,7 @@
 //!
 //! Everything here is a system call, so the caller holds no lock. It has the memory to itself instead.
 
+use super::pin::Pin;
 use super::space::Space;
 use super::units::{CHUNK, PAGE, Run};
 use crate::os::memory::{self, MapError};
@@ -19,6 +20,7 @@ pub struct Backing {
     mapped: AtomicUsize,
     /// About how many chunks have other advice than the one before.
     edges: AtomicIsize,
+    pub(super) pin: Pin,
 }
 
 /// The stretches of `chunks` for which `wanted` holds.
@@ -33,7 +35,12 @@ pub fn stretches(chunks: Range<usize>, wanted: impl Fn(usize) -> bool) -> impl I
 
 impl Backing {
     pub(super) const fn new() -> Self {
-        Self { given_back: AtomicUsize::new(0), mapped: AtomicUsize::new(0), edges: AtomicIsize::new(0) }
+        Self {
+            given_back: AtomicUsize::new(0),
+            mapped: AtomicUsize::new(0),
+            edges: AtomicIsize::new(0),
+            pin: Pin::new(),
+        }
     }
 
     pub fn given_back(&self) -> usize {
@@ -59,7 +66,9 @@ impl Backing {
         let mut is_new = false;
         for missing in stretches(chunks.clone(), |chunk| !space.chunk(chunk).mapped.load(Relaxed)) {
             let addresses = space.range(Run::of_chunks(missing.clone()));
-            memory::map_at(addresses.start, addresses.len()).map_err(|error| (error, missing.clone()))?;
+            if space.annex_at(missing.start * CHUNK).is_none() {
+                memory::map_at(addresses.start, addresses.len()).map_err(|error| (error, missing.clone()))?;
+            }
             missing.for_each(|chunk| space.chunk(chunk).mapped.store(true, Relaxed));
             self.mapped.fetch_add(addresses.len(), Relaxed);
             is_new = true;
@@ -114,7 +123,7 @@ impl Backing {
         let was_huge = space.chunk(index).huge.swap(false, Relaxed);
         let outcome = discard();
         if was_huge && kept != 0 {
-            let address = space.base() + index * CHUNK + kept.trailing_zeros() as usize * PAGE;
+            let address = space.address(index * CHUNK) + kept.trailing_zeros() as usize * PAGE;
             memory::split_huge(address / memory::page_size() * memory::page_size());
         }
         outcome
@@ -134,14 +143,29 @@ impl Backing {
             memory::split_huge(
                 memory::whole_pages(space.range(run))
                     .start
-                    .min(space.base() + (index + 1) * CHUNK - memory::page_size()),
+                    .min(space.address(index * CHUNK) + CHUNK - memory::page_size()),
             );
         }
         // SAFETY: the caller says so.
         unsafe { memory::discard(space.range(run)) }
     }
 
-    /// Gives back whole chunks, and their addresses too if `unmap`.
+    /// Unmaps chunks of the window. Returns whether it could.
+    ///
+    /// # Safety
+    /// As for [`Self::discard`].
+    unsafe fn unmap(&self, space: &Space, chunks: Range<usize>) -> bool {
+        let addresses = space.range(Run::of_chunks(chunks.clone()));
+        let note = |mapped| chunks.clone().for_each(|chunk| space.chunk(chunk).mapped.store(mapped, Relaxed));
+        note(false);
+        self.pin.await_release(space.base()..addresses.end);
+        // SAFETY: the caller says so.
+        let unmapped = unsafe { memory::unmap(addresses.start, addresses.len()) };
+        note(!unmapped);
+        unmapped
+    }
+
+    /// Gives back whole chunks, and if `unmap` the addresses too of those in the window.
     ///
     /// # Safety
     /// The chunks are the caller's, mapped and empty.
@@ -149,7 +173,7 @@ impl Backing {
         let (run, headers) = (Run::of_chunks(chunks.clone()), chunks.clone().map(|chunk| space.chunk(chunk)));
         // SAFETY: the caller says so.
         unsafe {
-            let unmapped = unmap && memory::unmap(space.range(run).start, run.len);
+            let unmapped = unmap && space.annex_at(run.start).is_none() && self.unmap(space, chunks.clone());
             // A huge page that is larger than a chunk would grow back over these from their neighbours.
             if !unmapped && memory::huge_page_size() > CHUNK {
                 self.advise(space, chunks.clone(), false);
@@ -166,7 +190,6 @@ impl Backing {
                 self.count_given_back(super::units::bytes_in(chunk.dirty.get()));
                 chunk.dirty.set(0);
                 chunk.huge.store(false, Relaxed);
-                chunk.mapped.store(!unmapped, Relaxed);
             }
         }
     }

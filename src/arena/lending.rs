@@ -3,18 +3,20 @@
 //! Its lock is the one thing that all shards share. It is held to flip a few bits, and never across a system
 //! call: chunks are taken out of stock, changed, and put back.
 
+use super::addresses::Geometry;
+use super::annex::Plot;
 use super::backing::{Backing, stretches};
 use super::chunk::Chunk;
 use super::mappings::Mappings;
 use super::page_map::PageMap;
 use super::policy::Policy;
 use super::quota::Quota;
-use super::space::{Geometry, Space, window};
+use super::space::Space;
 use super::stock::{State, Stock};
 use super::units::{CHUNK, Density, bytes_in};
 use crate::os::memory::{self, MapError};
 use crate::os::{Mapping, SharedLock};
-use crate::tuning::{ARENA_FLOOR, LARGEST_REUSED, WORTH_UNMAPPING};
+use crate::tuning::{ARENA_FLOOR, LARGEST_REUSED, MOST_OBSTACLES, WORTH_UNMAPPING};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -85,50 +87,66 @@ impl Arena {
         if new > LARGEST_REUSED {
             Mapping::new(new)?;
         }
-        // Something else may be mapped in the way. What it touches stays taken, and is passed over.
-        for _ in 0..if loan.at.is_some() { 1 } else { 1024 } {
-            let chunks = self.take(loan)?;
-            if self.space().cover(chunks.end).is_none() {
-                let mut stock = self.stock.lock();
-                for chunk in chunks {
-                    stock.put(
-                        chunk,
-                        if chunk < self.space().chunks() {
-                            state_of(self.chunk(chunk))
-                        } else {
-                            State::Unmapped
-                        },
-                    );
-                }
-                return None;
-            }
-            self.map.publish();
+        let mut obstacles = 0;
+        loop {
+            let chunks = self.take(loan, obstacles < MOST_OBSTACLES)?;
             self.wipe(chunks.clone(), loan);
             match self.backing.prepare(self.space(), chunks.clone(), loan.huge) {
                 Ok(()) => return Some(chunks),
+                // Something else is mapped there. What it touches stays taken, and is passed over.
                 Err((MapError::Occupied, lost)) => self.restock(chunks.filter(|chunk| !lost.contains(chunk))),
                 Err((MapError::Refused, _)) => {
                     self.restock(chunks);
                     return None;
                 }
             }
+            obstacles += 1;
         }
-        None
     }
 
-    fn take(&self, loan: Loan) -> Option<Range<usize>> {
+    /// Takes chunks out of stock, and first has the tables describe them.
+    fn take(&self, loan: Loan, may_lengthen: bool) -> Option<Range<usize>> {
+        loop {
+            let mut stock = self.stock.lock();
+            let chunks = match loan.at {
+                Some(first) => Some(first..first + loan.chunks)
+                    .filter(|chunks| chunks.clone().all(|chunk| stock.state(chunk).is_some())),
+                None => stock.find(loan.chunks),
+            }?;
+            if chunks.end <= self.space().chunks() {
+                let fresh = (chunks.len() - stock.take(chunks.clone())) * CHUNK;
+                let in_use = stock.taken_bytes();
+                stock.budget.taken(chunks.len() * CHUNK);
+                stock.budget.missed(fresh, in_use);
+                return Some(chunks);
+            }
+            drop(stock);
+            match if may_lengthen { self.space().map_tables(chunks.end) } else { Err(MapError::Occupied) } {
+                Ok(()) => {
+                    let _stock = self.stock.lock();
+                    self.space().lengthen(chunks.end);
+                    self.map.publish();
+                }
+                Err(MapError::Occupied) if loan.at.is_none() => self.add_annex(loan.chunks)?,
+                Err(_) => return None,
+            }
+        }
+    }
+
+    /// Adds room for at least `chunks`. It adds half again if it can, so that annexes stay few.
+    #[cold]
+    fn add_annex(&self, chunks: usize) -> Option<()> {
+        let (geometry, ample) = (self.space().window().geometry, self.backing.mapped() / CHUNK / 2);
+        let plot = Plot::map(chunks.max(ample), geometry).or_else(|| Plot::map(chunks, geometry))?;
         let mut stock = self.stock.lock();
-        let chunks = match loan.at {
-            Some(first) => Some(first..first + loan.chunks)
-                .filter(|chunks| chunks.clone().all(|chunk| stock.state(chunk).is_some())),
-            None => stock.find(loan.chunks),
-        };
-        let chunks = chunks.filter(|chunks| chunks.end * CHUNK <= window())?;
-        let fresh = (chunks.len() - stock.take(chunks.clone())) * CHUNK;
-        let in_use = stock.taken_bytes();
-        stock.budget.taken(chunks.len() * CHUNK);
-        stock.budget.missed(fresh, in_use);
-        Some(chunks)
+        let outcome = self.space().add_annex(plot, |withheld| {
+            // A child of `fork` may find some taken already, by a thread that was in the middle of this.
+            for chunk in withheld {
+                stock.state(chunk).map(|_| stock.take(chunk..chunk + 1));
+            }
+        });
+        drop(stock);
+        outcome.ok()
     }
 
     /// The lowest stretches of chunks that are in stock, as far as the tables reach.
@@ -240,6 +258,23 @@ impl Arena {
         self.chunk(chunk).mapped.load(Relaxed) || self.stock.lock().state(chunk).is_some()
     }
 
+    /// Runs `look` if the heap still has `block`'s memory, and keeps that mapped meanwhile. It may also decline.
+    pub fn while_mapped<T>(&self, block: Range<usize>, look: impl FnOnce() -> T) -> Option<T> {
+        let is_mapped = |address| {
+            self.space().find(address).is_some_and(|offset| self.chunk(offset / CHUNK).mapped.load(Relaxed))
+        };
+        self.backing.pin.with(block.start, || {
+            let is_ours = self.mappings.len_of(block.start) >= Some(block.len())
+                || block.clone().step_by(CHUNK).chain([block.end - 1]).all(is_mapped);
+            is_ours.then(look)
+        })
+    }
+
+    /// Comes between taking the block at `address` off the list of mappings, and unmapping or moving it.
+    pub fn await_looks(&self, address: usize) {
+        self.backing.pin.await_release(address..address + 1);
+    }
+
     /// The bytes of the idle chunks in stock.
     pub fn idle(&self) -> usize {
         self.stock.lock().idle_bytes()
@@ -253,6 +288,7 @@ impl Arena {
     /// # Safety
     /// This is a new child of `fork`, and none of its threads is inside the arena.
     pub unsafe fn after_fork(&self) {
+        self.backing.pin.clear();
         if self.stock.is_locked() {
             // SAFETY: the holder did not come along.
             unsafe { self.stock.force_unlock() };

@@ -1,5 +1,7 @@
 //! The memory under every shard: its addresses, its page map, and what is resident.
 
+mod addresses;
+mod annex;
 mod backing;
 mod budget;
 mod chunk;
@@ -8,6 +10,7 @@ mod lending;
 mod mappings;
 pub mod mark;
 mod page_map;
+mod pin;
 mod policy;
 mod quota;
 mod record;
@@ -18,6 +21,8 @@ mod table;
 mod tests;
 mod units;
 
+pub use addresses::{Addresses, BASE_ALIGN, Geometry, WINDOW};
+pub use annex::Annex;
 pub use budget::Budget;
 pub use chunk::{Chunk, Link, Owner, SmallHoles};
 pub use class::{Bin, Class};
@@ -27,5 +32,5 @@ pub use mark::Marker;
 pub use page_map::{Entry, PageMap, Tag};
 pub use policy::Policy;
 pub use record::{Listed, Record, SpanId};
-pub use space::{Addresses, BASE_ALIGN, Geometry, Space, WINDOW};
+pub use space::Space;
 pub use units::{Block, CHUNK, Density, PAGE, PAGES_IN_CHUNK, Run, ShardId, bytes_in, pages_under};

@@ -4,9 +4,10 @@
 //! block in it is handed out, so the thread that frees a block always sees it. Large blocks have no entry:
 //! their chunk's header lists them, in far less memory.
 
+use super::addresses::ENTRY_BYTES;
 use super::class::{Bin, Class};
 use super::mark::Marker;
-use super::space::{ENTRY_BYTES, Space};
+use super::space::Space;
 use super::units::{PAGE, ShardId};
 use crate::os::loads::{self, Settled};
 use std::mem::offset_of;
@@ -100,7 +101,7 @@ impl Entry {
 /// tables grow.
 #[repr(C, align(64))]
 pub struct PageMap {
-    /// The length that the map covers, or zero to send every `free` down the slow path.
+    /// The length of the window, or zero to send every `free` down the slow path.
     fast_len: AtomicUsize,
     /// The same if a granule is a page, and otherwise zero. A shift by a constant takes 5% off a tight loop.
     paged_len: AtomicUsize,
@@ -161,7 +162,7 @@ impl PageMap {
         self.space.geometry[0].load(Relaxed)
     }
 
-    /// As [`Self::entry`], but finds nothing while the fast path is closed.
+    /// As [`Self::entry`], but finds nothing in an annex, or while the fast path is closed.
     #[inline(always)]
     pub fn fast_entry(&self, address: usize) -> Option<&Entry> {
         let paged_len = self.paged_len.load(Acquire);
@@ -177,7 +178,11 @@ impl PageMap {
     /// The entry for any address, if it is in the arena.
     #[inline(always)]
     pub fn entry(&self, address: usize) -> Option<&Entry> {
-        self.entry_within(self.space.len.load(Acquire), address)
+        match self.space.annex_holding(address) {
+            // SAFETY: the annex's tables cover the address.
+            Some(annex) => Some(unsafe { Self::entry_at(annex.addresses.entry(annex.offset_of(address)?)) }),
+            None => self.entry_within(self.space.len.load(Acquire), address),
+        }
     }
 
     #[inline(always)]

@@ -8,104 +8,42 @@
 //!                    origin                               base                        base + window
 //! ```
 //!
-//! So an address becomes an index with a subtraction and a shift. The tables grow apart from two points, so
-//! that in a small process they share the kernel's page tables.
+//! So an address becomes an offset with a subtraction. The tables grow apart from two points, so that in a small
+//! process they share the kernel's page tables.
+//!
+//! If something else is in the way, the window stays as long as it is, and later offsets lie in annexes.
 
-use super::chunk::Chunk;
-use super::record::Record;
+use super::addresses::{Addresses, BASE_ALIGN, Geometry, WINDOW};
+use super::annex::{Annex, Plot};
+use super::chunk::{Chunk, Owner};
 use super::table::{Place, Table, map_step, patience};
-use super::units::{CHUNK, PAGE, Run};
+use super::units::{CHUNK, Run};
 use crate::os::memory::{self, MapError};
-use crate::os::{loads, process};
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use crate::os::process;
+use std::ops::Range;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicPtr, AtomicUsize};
 
-/// The most that an arena can span. It keeps the number of a 1 KiB granule within 31 bits.
-pub const WINDOW: usize = 1 << 41;
-/// The alignment of the first chunk, and so the largest that an offset can vouch for.
-pub const BASE_ALIGN: usize = 32 << 20;
-/// The size of an entry of the page map.
-pub const ENTRY_BYTES: usize = 16;
-/// Unmapped addresses between the records and the first block, which an underflow must not cross.
-const GAP: usize = CHUNK / 2;
-
-/// The shape of the tables, which the strategy chooses.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(C)]
-pub struct Geometry {
-    /// The page map has an entry for every `1 << granule_shift` bytes.
-    pub granule_shift: usize,
-    /// A chunk's header, and whatever the strategy keeps behind it.
-    pub header_bytes: usize,
-    /// The record of one span, and the records of one chunk.
-    pub record_bytes: usize,
-    pub chunk_record_bytes: usize,
-}
-
-impl Geometry {
-    /// For each table, its bytes for one chunk.
-    pub fn strides(self) -> [usize; 3] {
-        [self.header_bytes, (CHUNK >> self.granule_shift) * ENTRY_BYTES, self.chunk_record_bytes]
-    }
-}
-
-/// Where everything lies, once the arena has been placed.
-#[derive(Clone, Copy, Debug)]
-#[repr(C)]
-pub struct Addresses {
-    pub base: usize,
-    pub origin: usize,
-    pub geometry: Geometry,
-}
-
-impl Addresses {
-    #[inline]
-    pub fn header(&self, chunk: usize) -> usize {
-        self.origin - (chunk + 1) * self.geometry.header_bytes
-    }
-
-    #[inline]
-    pub fn entry(&self, offset: usize) -> usize {
-        self.origin + (offset >> self.geometry.granule_shift) * ENTRY_BYTES
-    }
-
-    /// The record of the span that is `run`. A span of a buddy tree is known by its node, largest nodes first,
-    /// so that the records of a chunk of long spans lie together.
-    #[inline]
-    pub fn record(&self, run: Run) -> usize {
-        let (chunk, offset) = (run.start / CHUNK, run.start % CHUNK);
-        let is_paged = self.geometry.granule_shift == PAGE.ilog2() as usize;
-        let index = if is_paged { offset / PAGE } else { (CHUNK + offset) >> ((run.len - 1).ilog2() + 1) };
-        self.base - GAP - (chunk + 1) * self.geometry.chunk_record_bytes + index * self.geometry.record_bytes
-    }
-
-    /// Starts to fetch the record that the block at `offset` needs, unless its span starts on an earlier page.
-    #[inline]
-    pub fn prefetch_record(&self, offset: usize, span_len: usize) {
-        let record = self.record(Run { start: offset, len: span_len });
-        loads::prefetch(record);
-        loads::prefetch(record + size_of::<Record>() + 8);
-    }
-
-    fn places(&self) -> [Place; 3] {
-        [(self.origin, true), (self.origin, false), (self.base - GAP, true)]
-            .map(|(origin, descends)| Place { origin, descends })
-    }
-}
-
-/// The first six words are an [`Addresses`].
+/// A survey reads the first three words.
 #[repr(C)]
 pub struct Space {
     pub(super) base: AtomicUsize,
     pub(super) origin: AtomicUsize,
     pub(super) geometry: [AtomicUsize; 4],
-    /// The bytes of the arena that the tables describe. They have one more header than that.
+    /// The bytes of the window that its tables describe. They have one more header than that.
     pub(crate) len: AtomicUsize,
+    /// The last annex, or null. This and `len` change only under the arena's lock.
+    pub(crate) annex: AtomicPtr<Annex>,
     tables: [Table; 3],
 }
 
-/// The most that the arena can span on this system.
-pub fn window() -> usize {
+fn places(window: Addresses) -> [Place; 3] {
+    [(window.headers, true), (window.entries, false), (window.records, true)]
+        .map(|(origin, descends)| Place { origin, descends })
+}
+
+/// The most that the window can span on this system.
+fn longest_window() -> usize {
     WINDOW.min(1 << (memory::quiet_addresses().len() / 2).ilog2())
 }
 
@@ -116,6 +54,7 @@ impl Space {
             origin: AtomicUsize::new(0),
             geometry: [const { AtomicUsize::new(0) }; 4],
             len: AtomicUsize::new(0),
+            annex: AtomicPtr::new(std::ptr::null_mut()),
             tables: [const { Table::new() }; 3],
         }
     }
@@ -130,61 +69,131 @@ impl Space {
         self.geometry.iter().zip(words).for_each(|(field, word)| field.store(word, Relaxed));
     }
 
+    /// The addresses of the window, once it has been placed.
     #[inline]
-    pub fn addresses(&self) -> Addresses {
+    pub fn window(&self) -> Addresses {
         let [granule_shift, header_bytes, record_bytes, chunk_record_bytes] =
             self.geometry.each_ref().map(|field| field.load(Relaxed));
         let geometry = Geometry { granule_shift, header_bytes, record_bytes, chunk_record_bytes };
-        Addresses { base: self.base(), origin: self.origin.load(Relaxed), geometry }
+        Addresses::of_window(self.base(), self.origin.load(Relaxed), geometry)
     }
 
     #[inline(always)]
-    pub fn base(&self) -> usize {
+    pub(super) fn base(&self) -> usize {
         self.base.load(Relaxed)
+    }
+
+    #[inline(always)]
+    pub(super) fn last_annex(&self) -> Option<&'static Annex> {
+        // SAFETY: an annex is whole before it is stored here, and lasts as long as we do.
+        unsafe { self.annex.load(Acquire).as_ref() }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn find_annex(&self, wanted: impl Fn(&Annex) -> bool) -> Option<&Annex> {
+        std::iter::successors(self.last_annex(), |annex| annex.previous).find(|annex| wanted(annex))
+    }
+
+    /// The annex that has `offset`, unless the window has.
+    #[inline]
+    pub(super) fn annex_at(&self, offset: usize) -> Option<&Annex> {
+        self.last_annex().and_then(|_| self.find_annex(move |annex| annex.start <= offset))
+    }
+
+    /// The annex in which `address` lies. This goes before the window: the kernel may have put it in a hole of that.
+    #[inline]
+    pub(super) fn annex_holding(&self, address: usize) -> Option<&Annex> {
+        self.last_annex().and_then(|_| self.find_annex(move |annex| annex.offset_of(address).is_some()))
+    }
+
+    /// The addresses of the window or annex that has `offset`.
+    #[inline]
+    pub fn addresses(&self, offset: usize) -> Addresses {
+        self.annex_at(offset).map_or_else(|| self.window(), |annex| annex.addresses)
+    }
+
+    #[inline]
+    pub fn address(&self, offset: usize) -> usize {
+        self.annex_at(offset).map_or(self.base(), |annex| annex.addresses.base).wrapping_add(offset)
+    }
+
+    /// The offset of an address that is in the arena.
+    #[inline]
+    pub fn offset(&self, address: usize) -> usize {
+        address.wrapping_sub(self.annex_holding(address).map_or(self.base(), |annex| annex.addresses.base))
+    }
+
+    /// The offset of any address, if it is in the arena.
+    #[inline]
+    pub fn find(&self, address: usize) -> Option<usize> {
+        let len = self.len.load(Acquire);
+        let in_window = Some(address.wrapping_sub(self.base())).filter(|&offset| offset < len);
+        self.annex_holding(address).map_or(in_window, |annex| annex.offset_of(address))
     }
 
     /// How many chunks the tables describe.
     #[inline]
     pub fn chunks(&self) -> usize {
-        self.len.load(Acquire) / CHUNK
+        self.last_annex().map_or_else(|| self.len.load(Acquire), |annex| annex.end) / CHUNK
     }
 
     /// The header of a chunk that the tables describe, or of the one after those.
     #[inline]
     pub fn chunk(&self, chunk: usize) -> &Chunk {
         debug_assert!(chunk <= self.chunks() && self.chunks() > 0);
+        let header = match self.annex_at(chunk * CHUNK) {
+            Some(annex) => annex.addresses.header(chunk),
+            None => self.window().header(chunk),
+        };
         // SAFETY: numbers of chunks come from runs that the arena lent, and zeros are a valid header.
-        unsafe { &*(self.addresses().header(chunk) as *const Chunk) }
+        unsafe { &*(header as *const Chunk) }
     }
 
-    /// Has the tables describe the first `chunks` chunks.
-    pub(super) fn cover(&self, chunks: usize) -> Option<()> {
-        if chunks > self.chunks() {
-            if self.base.load(Acquire) == 0 {
-                self.place()?;
-            }
-            let addresses = self.addresses();
-            let lens = addresses.geometry.strides().map(|stride| (chunks + 1) * stride);
-            for ((table, place), len) in self.tables.iter().zip(addresses.places()).zip(lens) {
-                table.reach(place, len, map_step, patience()).ok()?;
-            }
+    /// Maps the window's tables for its first `chunks` chunks.
+    pub(super) fn map_tables(&self, chunks: usize) -> Result<(), MapError> {
+        if self.last_annex().is_some() || chunks * CHUNK > longest_window() {
+            return Err(MapError::Occupied);
+        }
+        if self.base.load(Acquire) == 0 {
+            self.place()?;
+        }
+        let window = self.window();
+        let lens = window.geometry.strides().map(|stride| (chunks + 1) * stride);
+        let mut tables = self.tables.iter().zip(places(window)).zip(lens);
+        tables.try_for_each(|((table, place), len)| table.reach(place, len, map_step, patience()))
+    }
+
+    /// Lengthens the window to the `chunks` that it has tables for, unless it has had its last. The caller holds the
+    /// arena's lock.
+    pub(super) fn lengthen(&self, chunks: usize) {
+        if self.last_annex().is_none() {
             self.len.fetch_max(chunks * CHUNK, AcqRel);
         }
-        Some(())
+    }
+
+    /// Adds an annex, or gives the plot back if the offsets have run out. `withhold` gets the chunks that are never
+    /// to be lent, before they count. The caller holds the arena's lock.
+    pub(super) fn add_annex(&self, plot: Plot, withhold: impl FnOnce(Range<usize>)) -> Result<(), Plot> {
+        let start = self.chunks() * CHUNK;
+        let Some(offsets) = plot.offsets_after(start) else { return Err(plot) };
+        withhold(start / CHUNK..offsets.start / CHUNK);
+        self.annex
+            .store(std::ptr::from_ref(plot.build(start, offsets, self.last_annex())).cast_mut(), Release);
+        Ok(())
     }
 
     /// Picks a window whose first page of headers is vacant. Of threads that race, the first has its way.
     #[cold]
-    fn place(&self) -> Option<()> {
-        let (quiet, room) = (memory::quiet_addresses(), window() / 16);
-        let choices = (quiet.len() - window() - 3 * room) / BASE_ALIGN;
-        let at_random = (0..24).map(|attempt| {
+    fn place(&self) -> Result<(), MapError> {
+        let (quiet, room) = (memory::quiet_addresses(), longest_window() / 16);
+        let choices = (quiet.len() - longest_window() - 3 * room) / BASE_ALIGN;
+        let mut starts = (0..24).map(|attempt| {
             quiet.start + process::random(std::ptr::from_ref(self) as usize + attempt) % choices * BASE_ALIGN
         });
-        // ThreadSanitizer, for one, reserves all the quiet addresses. The kernel then knows where there is room.
-        let mut starts = at_random.chain(std::iter::once(4 * room).filter_map(memory::vacancy));
         while self.origin.load(Acquire) == 0 {
-            let origin = starts.next()?.next_multiple_of(BASE_ALIGN) + room + CHUNK / 2;
+            let origin =
+                starts.next().ok_or(MapError::Occupied)?.next_multiple_of(BASE_ALIGN) + room + CHUNK / 2;
             let claim = |address, len| {
                 map_step(address, len)?;
                 if self.origin.compare_exchange(0, origin, AcqRel, Acquire).is_ok() {
@@ -195,18 +204,19 @@ impl Space {
                 Err(MapError::Occupied)
             };
             if self.tables[0].start(Place { origin, descends: true }, claim) == Err(MapError::Refused) {
-                return None;
+                return Err(MapError::Refused);
             }
         }
         let _ =
             self.base.compare_exchange(0, self.origin.load(Acquire) - CHUNK / 2 + 2 * room, AcqRel, Acquire);
-        Some(())
+        Ok(())
     }
 
     /// The addresses of a run.
     #[inline]
-    pub fn range(&self, run: Run) -> std::ops::Range<usize> {
-        self.base() + run.start..self.base() + run.end()
+    pub fn range(&self, run: Run) -> Range<usize> {
+        let start = self.address(run.start);
+        start..start + run.len
     }
 
     /// Gives back the whole pages of the page map and of the records that describe only `run`.
@@ -214,14 +224,14 @@ impl Space {
     /// # Safety
     /// The run is free, and stays so meanwhile.
     pub unsafe fn discard_tables(&self, run: Run) {
-        let addresses = self.addresses();
+        let addresses = self.addresses(run.start);
         let (first, end) = (run.start.div_ceil(CHUNK), run.end() / CHUNK);
         // SAFETY: free memory has blank entries, and nobody reads the records of an empty chunk.
         unsafe {
             memory::discard(addresses.entry(run.start)..addresses.entry(run.end()));
             if first < end {
-                let stride = addresses.geometry.chunk_record_bytes;
-                memory::discard(addresses.places()[2].addresses(first * stride..end * stride));
+                let records = addresses.records_of(end - 1);
+                memory::discard(records..records + (end - first) * addresses.geometry.chunk_record_bytes);
             }
         }
     }
@@ -229,16 +239,21 @@ impl Space {
 
 impl Drop for Space {
     fn drop(&mut self) {
-        if self.base() == 0 {
-            return;
+        for index in 0..self.chunks() {
+            // An annex has its chunks from the start. One with an owner that is not mapped has been let go.
+            let (chunk, annex) = (self.chunk(index), self.annex_at(index * CHUNK));
+            if chunk.mapped.load(Relaxed)
+                || annex.is_some_and(|annex| annex.chunks().contains(&index)) && chunk.owner() == Owner::NONE
+            {
+                // SAFETY: we mapped it, and its blocks end with their arena.
+                unsafe { memory::unmap(self.address(index * CHUNK), CHUNK) };
+            }
         }
-        for chunk in (0..self.chunks()).filter(|&chunk| self.chunk(chunk).mapped.load(Relaxed)) {
-            // SAFETY: we mapped it, and its blocks end with their arena.
-            unsafe { memory::unmap(self.base() + chunk * CHUNK, CHUNK) };
-        }
-        for (table, place) in self.tables.iter().zip(self.addresses().places()) {
-            // SAFETY: we mapped it, and it describes nothing now.
-            unsafe { memory::unmap(place.addresses(0..table.mapped()).start, table.mapped()) };
+        let annexes = std::iter::successors(self.last_annex(), |annex| annex.previous).map(Annex::tables);
+        let window = self.tables.iter().zip(places(self.window())).filter(|(table, _)| table.mapped() > 0);
+        for table in window.map(|(table, place)| place.addresses(0..table.mapped())).chain(annexes) {
+            // SAFETY: we mapped it, and it describes nothing now. The link to the annex before has been read.
+            unsafe { memory::unmap(table.start, table.len()) };
         }
     }
 }

@@ -2,8 +2,8 @@
 //!
 //! The lowest chunks are lent first and the highest go back first, which keeps the heap compact.
 
+use super::addresses::WINDOW;
 use super::budget::Budget;
-use super::space::WINDOW;
 use super::units::CHUNK;
 use crate::structures::bitset::words_of;
 use crate::structures::runs::first_fit_in;

@@ -76,9 +76,8 @@ impl Table {
                 let _ = self.0.fetch_update(AcqRel, Acquire, |state| (state < end).then(|| state - 1));
                 let is_tried =
                     || error == MapError::Occupied && (start + 1..end).contains(&self.0.load(Acquire));
-                // A thread that never finishes was left behind by `fork`, after it had mapped the step.
-                let was_left = std::iter::from_fn(|| is_tried().then(&mut wait)).any(|waited| !waited);
-                if !was_left && self.mapped() < end {
+                while is_tried() && wait() {}
+                if self.mapped() < end {
                     return Err(error);
                 }
             }

@@ -64,13 +64,13 @@ fn write_stack(text: &mut Bytes, what: &str, stack: &Stack) -> Result<(), Errno>
     for &call in stack.calls.iter().take_while(|&&call| call != 0) {
         let mut write_call = |loader: &Loader| {
             let object = loader.holder(call);
-            if object.is_some_and(|object| object.index != 0 && object.is_ours()) {
+            if object.is_some_and(|object| object.rank != 0 && object.is_ours()) {
                 return Ok(());
             }
             write!(text, "    #{number} ")?;
             number += 1;
             let Some(object) = object else { return writeln!(text, "{call:#x}") };
-            let path = if object.index == 0 && !program.is_empty() { &program } else { object.path() };
+            let path = if object.rank == 0 && !program.is_empty() { &program } else { object.path() };
             path.iter().try_for_each(|&byte| text.push(if byte.is_ascii_control() { b'?' } else { byte }))?;
             writeln!(text, "+{:#x}", call.wrapping_sub(object.base))
         };

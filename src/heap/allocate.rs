@@ -19,9 +19,8 @@ impl Heap {
     fn allocate_at_any_cost(&self, local: &Local, request: Request) -> Option<Block> {
         self.shards.may_ever_fit(request).then_some(())?;
         self.reclaim(local, true);
-        // A chunk takes more addresses than a large block alone does.
-        let is_large = self.strategy().class_for(request.size, request.align).is_none();
-        self.attempt(local, request).or_else(|| is_large.then(|| self.shards.map_alone(request, false))?)
+        // A chunk takes more addresses than one block does.
+        self.attempt(local, request).or_else(|| self.shards.map_alone(request, false))
     }
 
     #[inline]
@@ -57,7 +56,7 @@ impl Heap {
             return None;
         }
         let (_visit, shards) = (self.enter(local), &self.shards);
-        shards.get(local.shard()).evidence.look_before(request.size, request.zeroed);
+        shards.get(local.shard()).evidence.look_before(&shards.arena, request.size, request.zeroed);
         if !Shards::fits_arena(request) || shards.prefers_mapping(local.shard(), request) {
             return shards.allocate_mapped(local.shard(), request);
         }

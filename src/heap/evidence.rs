@@ -5,9 +5,14 @@
 //!
 //! The kernel does the looking, with the comparison in `futex`. `mincore` would not do: under a huge page or after
 //! `memset` it says that everything is resident, and sandboxes that allow a heap's usual calls kill for it.
+//!
+//! A watched block may have been freed or moved since, and the program may have mapped something of its own there.
+//! So a block that is not the caller's is looked at only while the arena vouches for its addresses.
 
+use crate::arena::Arena;
 use crate::os::{futex, hash};
 use crate::tuning::{ALWAYS_DENSE, EXAMINE_EVERY, EXAMINE_FIRST, REUSE_SHARE};
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize};
 
@@ -119,7 +124,15 @@ impl Evidence {
     /// # Safety
     /// That block is the caller's, and nobody wants its contents.
     #[inline]
-    pub unsafe fn handing_out(&self, start: usize, size: usize, zeroed: bool, is_new: bool, bytes: usize) {
+    pub unsafe fn handing_out(
+        &self,
+        arena: &Arena,
+        start: usize,
+        size: usize,
+        zeroed: bool,
+        is_new: bool,
+        bytes: usize,
+    ) {
         let octave = &self.0[usize::from(zeroed)][octave_of(size)];
         let score = octave.score.load(Relaxed);
         // Watching old memory means writing to it, which is too dear for what is barely written. But what
@@ -135,7 +148,7 @@ impl Evidence {
         {
             return octave.since.store(since as u32, Relaxed);
         }
-        octave.judge();
+        octave.judge_within(arena);
         if prepares {
             // SAFETY: the words lie in the block.
             places(start, size).flatten().for_each(|word| unsafe { *(word as *mut u32) = UNWRITTEN });
@@ -155,29 +168,42 @@ impl Evidence {
                 .iter()
                 .map(|octaves| &octaves[index])
                 .filter(|octave| octave.watched.load(Relaxed) == start)
-                .for_each(Octave::judge);
+                .for_each(|octave| {
+                    octave.judge(|block, look| (block.start == start && block.len() <= len).then(look))
+                });
         }
     }
 
     /// Looks at the watched blocks of about this size at once, before the next one is placed. For a very
     /// large block that costs next to nothing, and a wrong guess costs much.
     #[inline]
-    pub fn look_before(&self, size: usize, zeroed: bool) {
+    pub fn look_before(&self, arena: &Arena, size: usize, zeroed: bool) {
         if size >= EXAMINE_EVERY {
             let (octaves, own) = (&self.0[usize::from(zeroed)], octave_of(size));
             let near = if matches!(octaves[own].score.load(Relaxed), 0 | UNSURE) { ALIKE } else { 0 };
             let alike = octaves[own - near..].iter().take(2 * near + 1);
-            alike.filter(|octave| octave.watched.load(Relaxed) != 0).for_each(Octave::judge);
+            alike
+                .filter(|octave| octave.watched.load(Relaxed) != 0)
+                .for_each(|octave| octave.judge_within(arena));
         }
     }
 }
 
 impl Octave {
+    fn judge_within(&self, arena: &Arena) {
+        self.judge(|block, look| arena.while_mapped(block, look));
+    }
+
+    /// Ends the watch. `if_ours` looks at the block, if that is safe.
     #[cold]
-    fn judge(&self) {
+    fn judge(&self, if_ours: impl FnOnce(Range<usize>, &dyn Fn() -> bool) -> Option<bool>) {
         let (start, len) = (self.watched.swap(0, Relaxed), self.watched_len.load(Relaxed));
-        if start != 0 && len > ALWAYS_DENSE {
-            let score = match (self.score.load(Relaxed), has_changed(start, len, self.before.load(Relaxed))) {
+        let look = || has_changed(start, len, self.before.load(Relaxed));
+        if start != 0
+            && len > ALWAYS_DENSE
+            && let Some(has_changed) = if_ours(start..start + len, &look)
+        {
+            let score = match (self.score.load(Relaxed), has_changed) {
                 (0, true) => DENSE,
                 (score, true) => (score + 1).min(MOST),
                 (0, false) => UNSURE,
@@ -196,7 +222,7 @@ mod tests {
     #[test]
     fn a_block_counts_as_written_only_if_most_pages_are() {
         for len in [6000, 16 << 10, 100_000, 8 << 20] {
-            let verdict = |written: std::ops::Range<usize>, step: usize| {
+            let verdict = |written: Range<usize>, step: usize| {
                 let block = Mapping::new(len).unwrap();
                 // SAFETY: the offsets lie in the mapping.
                 written.step_by(step).for_each(|at| unsafe { *block.start().add(at) = 1 });
@@ -212,10 +238,12 @@ mod tests {
     fn the_verdict_follows_a_change_of_habit_though_only_zeros_are_written() {
         const LEN: usize = 4 << 20;
         let (evidence, block) = (Evidence::new(), Mapping::new(LEN).unwrap());
+        // SAFETY: all zero is a new arena.
+        let arena = unsafe { Box::<Arena>::new_zeroed().assume_init() };
         let verdicts = [1, 1, 1, 0, 1, 0, 0].map(|writes| {
             // SAFETY: the block is ours.
             unsafe {
-                evidence.handing_out(block.start() as usize, LEN, false, false, REUSE_SHARE * LEN);
+                evidence.handing_out(&arena, block.start() as usize, LEN, false, false, REUSE_SHARE * LEN);
                 block.start().write_bytes(0, writes * LEN);
             }
             evidence.leaving(block.start() as usize, LEN);

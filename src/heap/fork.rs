@@ -9,7 +9,7 @@ use super::shard::{ORPHANED, State};
 use super::slot::Stage;
 use super::state::Heap;
 use crate::arena::{CHUNK, Owner, ShardId};
-use crate::os::{futex, process};
+use crate::os::{futex, process, thread};
 use crate::tuning::FORK_PATIENCE_MS;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
@@ -67,10 +67,10 @@ impl Heap {
 
     /// A child's handler that was registered before ours runs before it. It may allocate, or start a thread that does.
     fn mend_if_child(&self, local: &Local) {
-        // Any other thread with a slot is in the parent, or in a child of `vfork` that shares its memory.
+        // Any other thread with a slot is in the parent.
         if local.forks.get() > 0 || !local.has_slot() {
             // SAFETY: every thread of a child comes here before its first slow path.
-            self.pause.end_if_inherited(|process| process != process::id(), || unsafe { self.mend() });
+            self.pause.end_if_inherited(thread::was_forked_from, || unsafe { self.mend() });
         }
     }
 
@@ -114,7 +114,7 @@ impl Heap {
             arena.chunk(index).set_owner(Owner::new(ORPHANED, arena.chunk(index).owner().density()));
             let granules = (index * CHUNK..(index + 1) * CHUNK).step_by(1 << arena.map.granule_shift());
             granules
-                .filter_map(|offset| arena.map.entry(arena.space().base() + offset))
+                .filter_map(|offset| arena.map.entry(arena.space().address(offset)))
                 .for_each(|entry| entry.move_to(ORPHANED));
         }
         // SAFETY: the caller says so. All zero is a new state, which is too large for a small stack.

@@ -59,7 +59,7 @@ impl Heap {
 
     #[inline]
     pub(super) fn run_of(&self, found: &Found) -> Run {
-        Run { start: found.start() - self.shards.arena.space().base(), len: found.len }
+        Run { start: self.shards.arena.space().offset(found.start()), len: found.len }
     }
 
     /// Finds a place for a small block that [`Local::push`] has refused: in the cache if `may_cache`.

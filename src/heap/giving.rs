@@ -193,7 +193,7 @@ impl Shards {
             drop(shard);
             for pages in runs_of(free.into()) {
                 let hole = Run {
-                    start: first - self.arena.space().base() + pages.start * page,
+                    start: self.arena.space().offset(first) + pages.start * page,
                     len: pages.len() * page,
                 };
                 // SAFETY: no block there is lent, and a span that is being swept lends none.

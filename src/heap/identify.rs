@@ -5,8 +5,8 @@ use super::large::large_at;
 use super::local::Local;
 use super::request::{Found, Kind};
 use super::state::Heap;
-use crate::arena::{Block, CHUNK, Entry, Marker, PAGE, Tag};
-use crate::fault::{Call, Fault};
+use crate::arena::{Bin, Block, CHUNK, Entry, Marker, PAGE, Tag};
+use crate::fault::{self, Call, Fault};
 use crate::os::{futex, memory};
 use crate::strategy::{MAX_SPAN, MIN_ALIGN};
 use std::sync::atomic::Ordering::Relaxed;
@@ -38,6 +38,31 @@ impl Heap {
         }
     }
 
+    /// The length of the live block that starts at `address`. If there is none, stops the program.
+    ///
+    /// The program may have protected the whole pages of a block, so a mark that lies in one is not read. The span
+    /// and the caller's own cache are asked instead.
+    pub fn usable_size(&self, local: &Local, address: usize) -> usize {
+        let page = memory::page_size();
+        match self
+            .starting_at(local, address)
+            .filter(|found| address.is_multiple_of(page) && found.len >= page)
+        {
+            Some(Found { block, len, kind: Kind::Small { tag, .. } }) => {
+                let is_cached =
+                    || self.enter(local).cache().is_some_and(|own| has_block(own.cache, tag, block));
+                // A handler of `SIGABRT` may have been entered under the span's lock.
+                if !fault::is_stopping()
+                    && (is_cached() || self.span_holds(local, tag.bin(), address) != Some(false))
+                {
+                    Fault::Freed.stop(Call::UsableSize, address, Some(len));
+                }
+                len
+            }
+            _ => self.live_block(local, address, Call::UsableSize).len,
+        }
+    }
+
     /// Whether this is a small block with the mark of a free one.
     #[inline]
     pub fn is_marked(&self, found: &Found) -> bool {
@@ -50,11 +75,11 @@ impl Heap {
     pub fn starting_at(&self, local: &Local, address: usize) -> Option<Found> {
         let space = self.shards.arena.space();
         // A large block is looked for first, so that the page map's untouched pages stay so.
-        let (len, kind) = if let Some(run) = large_at(space, address.wrapping_sub(space.base())) {
+        let (len, kind) = if let Some(run) = large_at(space, address) {
             (run.len, Kind::Large)
         } else if let Some(entry) = self.map().entry(address).filter(|entry| entry.tag().0 != 0) {
             let (tag, hidden) = (entry.tag(), !entry.starts_block(address));
-            if hidden && self.span_holds(local, tag, address) != Some(false) {
+            if hidden && self.span_holds(local, tag.bin(), address) != Some(false) {
                 return None;
             }
             (entry.block_size(), Kind::Small { tag, hidden })
@@ -65,17 +90,19 @@ impl Heap {
         Some(Found { block: unsafe { Block::at(address) }, len, kind })
     }
 
-    /// Whether the span has the block at `address`, as opposed to having lent it. `None` if no block of a span
-    /// with this tag starts there.
-    pub(super) fn span_holds(&self, local: &Local, tag: Tag, address: usize) -> Option<bool> {
+    /// Whether the span has the block at `address`, as opposed to having lent it. `None` if no block of this bin
+    /// starts there.
+    pub(super) fn span_holds(&self, local: &Local, bin: Bin, address: usize) -> Option<bool> {
+        // In a new child of `fork`, entering may move the span to another shard. So the tag is read afterwards.
         let _visit = self.enter(local);
-        let (class, mut shard) = (self.strategy().class(tag.bin()), self.shards.lock(tag.shard()));
+        let tag =
+            Some(self.map().entry(address)?.tag()).filter(|tag| tag.bin() == bin && tag.shard() != 0)?;
+        let (class, mut shard) = (self.strategy().class(bin), self.shards.lock(tag.shard()));
         let start = self.map().entry(address).filter(|entry| entry.tag() == tag)?.span_start(address);
         let index =
             Some(address.checked_sub(start)?).filter(|offset| offset % class.size() == 0)? / class.size();
         let (_, work) = shard.class(class);
-        (index < class.capacity())
-            .then(|| class.capacity() > 1 && work.span(start - work.addresses.base).is_free(index))
+        (index < class.capacity()).then(|| class.capacity() > 1 && work.span_at(start).is_free(index))
     }
 
     /// The block, live or marked, in which `address` lies. This searches.
@@ -83,13 +110,11 @@ impl Heap {
     pub fn around(&self, local: &Local, address: usize) -> Option<Found> {
         let space = self.shards.arena.space();
         let holds = |start| self.starting_at(local, start).filter(|found| address < found.end());
-        let offset =
-            Some(address.wrapping_sub(space.base())).filter(|&offset| offset / CHUNK < space.chunks());
-        let in_arena = offset.and_then(|offset| {
+        let in_arena = space.find(address).and_then(|offset| {
             // Entries on the way may be half written, so each is trusted only if it leads to a block that fits.
             let granules =
                 (offset.saturating_sub(MAX_SPAN)..=offset).rev().step_by(1 << self.map().granule_shift());
-            let small = granules.map(|at| space.base() + at).find_map(|at| {
+            let small = granules.map(|at| space.address(at)).find_map(|at| {
                 let entry = self.map().entry(at)?;
                 holds(address.checked_sub(
                     address.checked_sub(entry.span_start(at))?.checked_rem(entry.block_size())?,
@@ -107,7 +132,7 @@ impl Heap {
                             + (space.chunk(index).starts.get() & below).checked_ilog2()? as usize * PAGE,
                     )
                 });
-                holds(space.base() + start?)
+                holds(space.address(start?))
             })
         });
         in_arena.or_else(|| {
@@ -138,7 +163,7 @@ impl Heap {
     /// Whether `address` is in the arena, or is that of a mapping that was freed lately.
     fn was_ours(&self, address: usize) -> bool {
         let arena = &self.shards.arena;
-        self.map().entry(address).is_some() && arena.has_had((address - arena.space().base()) / CHUNK)
+        arena.space().find(address).is_some_and(|offset| arena.has_had(offset / CHUNK))
             || arena.mappings.len_of(address / memory::page_size() * memory::page_size()) == Some(0)
     }
 
@@ -147,7 +172,7 @@ impl Heap {
     #[cold]
     fn is_free(&self, local: &Local, found: &Found) -> bool {
         let Kind::Small { tag, .. } = found.kind else { return false };
-        let is_held = || self.span_holds(local, tag, found.start()) != Some(false);
+        let is_held = || self.span_holds(local, tag.bin(), found.start()) != Some(false);
         // A free block may move from a cache to its span, or the other way, while we look.
         is_held() || self.is_cached(tag, found.block) || is_held() || !self.is_marked(found)
     }
@@ -163,10 +188,11 @@ impl Heap {
             let Some(held) = (0..100).find_map(hold) else { return false };
             // SAFETY: only the holder unmaps a cache.
             let cache = unsafe { Cache::at(held.cache.load(Relaxed)) };
-            cache.is_some_and(|cache| {
-                cache.holds(StackId::own(tag.bin()), block)
-                    || cache.holds(StackId::outbound(tag.bin()), block)
-            })
+            cache.is_some_and(|cache| has_block(cache, tag, block))
         })
     }
+}
+
+fn has_block(cache: Cache, tag: Tag, block: Block) -> bool {
+    cache.holds(StackId::own(tag.bin()), block) || cache.holds(StackId::outbound(tag.bin()), block)
 }

@@ -16,14 +16,12 @@ fn page_at(offset: usize) -> PageSet {
     1 << (offset % CHUNK / PAGE)
 }
 
-/// The large block that starts at `offset`, if one does. This takes no lock.
+/// The large block that starts at `address`, if one does. This takes no lock.
 #[inline]
-pub fn large_at(space: &Space, offset: usize) -> Option<Run> {
+pub fn large_at(space: &Space, address: usize) -> Option<Run> {
+    let offset = address.is_multiple_of(PAGE).then(|| space.find(address))??;
     let (first, chunks) = (offset / CHUNK, space.chunks());
-    if !offset.is_multiple_of(PAGE)
-        || first >= chunks
-        || space.chunk(first).starts.get() & page_at(offset) == 0
-    {
+    if space.chunk(first).starts.get() & page_at(offset) == 0 {
         return None;
     }
     (first..chunks).find_map(|index| {
@@ -67,11 +65,12 @@ impl Shards {
                 shard.state.pages.allocate(site, density, len, align).inspect(|claim| self.list(claim.run))
             })?
         };
-        let start = self.arena.space().base() + run.start;
+        self.get(id).note_taken(run.len);
+        let start = self.arena.space().address(run.start);
         // SAFETY: the block is ours.
         unsafe {
             if size > PAGE {
-                evidence.handing_out(start, size, zeroed, 2 * dirty.len() <= size, size);
+                evidence.handing_out(&self.arena, start, size, zeroed, 2 * dirty.len() <= size, size);
             }
             if zeroed && !dirty.is_empty() {
                 self.zero(dirty.start..dirty.end.min(run.start + size).max(dirty.start), verdict);
@@ -105,8 +104,11 @@ impl Shards {
     /// # Safety
     /// The offsets are the caller's.
     unsafe fn zero(&self, offsets: Range<usize>, verdict: Verdict) {
-        let (base, policy, whole) =
-            (self.arena.space().base(), &self.arena.policy, memory::whole_pages(offsets.clone()));
+        let (addresses, policy, whole) = (
+            self.arena.space().addresses(offsets.start),
+            &self.arena.policy,
+            memory::whole_pages(offsets.clone()),
+        );
         let is_lazy = whole.len() >= LAZY_ZERO
             && verdict != Verdict::Written
             && policy.kept() < whole.len()
@@ -119,7 +121,8 @@ impl Shards {
                 offsets.end..offsets.end
             };
             for rest in [offsets.start..done.start, done.end..offsets.end] {
-                std::ptr::with_exposed_provenance_mut::<u8>(base + rest.start).write_bytes(0, rest.len());
+                std::ptr::with_exposed_provenance_mut::<u8>(addresses.address(rest.start))
+                    .write_bytes(0, rest.len());
             }
         }
     }
@@ -141,12 +144,13 @@ impl Shards {
     pub(super) unsafe fn free_large(&self, run: Run) -> bool {
         let id = self.arena.chunk(run.start / CHUNK).owner().shard();
         if id != 0 {
-            self.get(id).evidence.leaving(self.arena.space().base() + run.start, run.len);
+            self.get(id).evidence.leaving(self.arena.space().address(run.start), run.len);
         }
         let Some(mut shard) = self.lock_large(run) else { return false };
         self.arena.chunk(run.start / CHUNK).starts.remove(page_at(run.start));
         self.set_end(run, false);
         let site = shard.site;
+        self.get(site.shard).note_freed(run.len);
         // A program that does not cycle has earned nothing.
         let may_keep = shard.state.pages.budget.earned() > 0 && site.density_at(run.start) == Density::Sparse;
         let verdict = self.get(site.shard).evidence.verdict(run.len, false);
@@ -161,7 +165,7 @@ impl Shards {
     pub(super) fn is_misplaced(&self, run: Run) -> bool {
         self.arena.chunk(run.start / CHUNK).owner().density() == Density::Sparse
             && self.arena.policy.grants_huge(true)
-            && is_written(self.arena.space().base() + run.start, run.len / 4 * 3)
+            && is_written(self.arena.space().address(run.start), run.len / 4 * 3)
     }
 
     /// Makes a large block hold `size` bytes where it lies, if what follows it is free or can be had.
@@ -193,6 +197,7 @@ impl Shards {
             shard.state.pages.claim(site, more).ok()?;
         } else if new.len < run.len {
             shard.state.pages.free(site, Run::between(new.end(), run.end()));
+            self.get(site.shard).note_freed(run.len - new.len);
         }
         self.set_end(run, false);
         self.set_end(new, true);

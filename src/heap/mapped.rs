@@ -107,7 +107,7 @@ impl Shards {
         self.make_way(id, size);
         if size > ALWAYS_DENSE {
             // SAFETY: the block is ours.
-            unsafe { evidence.handing_out(block.address(), size, zeroed, true, size) };
+            unsafe { evidence.handing_out(&self.arena, block.address(), size, zeroed, true, size) };
         }
         Some(block)
     }
@@ -119,6 +119,7 @@ impl Shards {
     pub(super) unsafe fn free_mapped(&self, id: ShardId, block: Block) -> bool {
         let Some(len) = self.arena.mappings.remove(block.address()) else { return false };
         self.get(id).evidence.leaving(block.address(), len);
+        self.arena.await_looks(block.address());
         // SAFETY: the list said that this is one whole block of ours.
         unsafe {
             if !memory::unmap(block.address(), len) {
@@ -152,6 +153,7 @@ impl Shards {
             if len >= CHUNK {
                 memory::advise_huge(address, len, huge);
             }
+            arena.await_looks(address);
             // SAFETY: the list said that this is one whole block of ours.
             let moved = arena
                 .quota

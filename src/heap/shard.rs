@@ -33,7 +33,21 @@ pub struct Shard {
     pub evidence: Evidence,
     /// The idle bytes as they were when the lock was last released.
     pub idle: AtomicUsize,
+    /// The bytes that have been freed here, less those taken since. Threads race for it, and it only guides a choice.
+    pub freed: AtomicUsize,
     pub state: Lock<State>,
+}
+
+impl Shard {
+    #[inline]
+    pub fn note_freed(&self, len: usize) {
+        self.freed.store(self.freed.load(Relaxed) + len, Relaxed);
+    }
+
+    #[inline]
+    pub fn note_taken(&self, len: usize) {
+        self.freed.store(self.freed.load(Relaxed).saturating_sub(len), Relaxed);
+    }
 }
 
 /// A shard whose lock is held. Nothing that may call the kernel takes one of these.
@@ -54,9 +68,8 @@ impl Locked<'_> {
     #[inline]
     pub fn class(&mut self, class: Class) -> (&mut SizeClass, Work<'_>) {
         let State { pages, classes, .. } = &mut *self.state;
-        let (addresses, reuse) =
-            (self.site.arena.space().addresses(), self.shards.strategy.ask(|strategy| strategy.reuse()));
-        (&mut classes[usize::from(class.bin)], Work { site: self.site, addresses, reuse, class, pages })
+        let reuse = self.shards.strategy.ask(|strategy| strategy.reuse());
+        (&mut classes[usize::from(class.bin)], Work { site: self.site, reuse, class, pages })
     }
 }
 
@@ -95,6 +108,7 @@ impl Shards {
                 Shard {
                     evidence: Evidence::new(),
                     idle: AtomicUsize::new(0),
+                    freed: AtomicUsize::new(0),
                     state: Lock::new(State {
                         returned: 0,
                         pages: Pages::new(),

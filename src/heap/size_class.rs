@@ -5,7 +5,7 @@
 
 use super::pages::{Lack, Pages, Site};
 use super::span::{Span, mark_new};
-use crate::arena::{Addresses, Block, Class, Density, Listed, Run, SpanId, mark};
+use crate::arena::{Block, Class, Density, Listed, Run, SpanId, mark};
 use crate::fault::{Call, Fault};
 use crate::strategy::Reuse;
 use crate::tuning::{ALWAYS_DENSE, FEW_NEW, WORTH_BORROWING};
@@ -14,7 +14,6 @@ use std::sync::atomic::Ordering::Relaxed;
 /// What a size class works with, under its shard's lock.
 pub struct Work<'a> {
     pub site: Site<'a>,
-    pub addresses: Addresses,
     pub reuse: Reuse,
     pub class: Class,
     pub pages: &'a mut Pages,
@@ -25,7 +24,13 @@ impl<'a> Work<'a> {
     #[inline]
     pub fn span(&self, offset: usize) -> Span<'a> {
         // SAFETY: offsets come from our lists and from the page map, and we hold the shard's lock.
-        unsafe { Span::at(&self.addresses, offset, self.class) }
+        unsafe { Span::at(&self.site.arena.space().addresses(offset), offset, self.class) }
+    }
+
+    /// The same for the span that starts at `address`.
+    #[inline]
+    pub fn span_at(&self, address: usize) -> Span<'a> {
+        self.span(self.site.arena.space().offset(address))
     }
 }
 
@@ -221,7 +226,7 @@ impl SizeClass {
             work.pages.spans_cut += claim.run.len;
         }
         if class.capacity() == 1 {
-            let start = work.addresses.base + claim.run.start;
+            let start = map.space.address(claim.run.start);
             map.announce(start, work.site.shard, &class, 0..1);
             // SAFETY: the span is one block.
             return Ok(Source::Alone(unsafe { Block::at(start) }, claim.dirty.is_empty()));
@@ -254,7 +259,7 @@ impl SizeClass {
                 continue;
             }
             let run =
-                Run { start: entry.span_start(block.address()) - work.addresses.base, len: class.span_len() };
+                Run { start: map.space.offset(entry.span_start(block.address())), len: class.span_len() };
             if class.capacity() == 1 {
                 map.retire(block.address(), &class, 1);
                 work.pages.free(work.site, run);

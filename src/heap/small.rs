@@ -38,7 +38,8 @@ impl Shards {
         let mut take = |shard: &mut Locked, density| {
             shard.state.returned = 0;
             let (spans, mut work) = shard.class(class);
-            spans.refill(&mut work, density, out)
+            let batch = spans.refill(&mut work, density, out);
+            batch.inspect(|batch| self.get(work.site.shard).note_taken((batch.others + 1) * class.size()))
         };
         self.note_used(id);
         let mut shard = self.lock(id);
@@ -68,6 +69,7 @@ impl Shards {
             // SAFETY: the block is ours.
             unsafe {
                 evidence.handing_out(
+                    &self.arena,
                     batch.first.address(),
                     request.size,
                     request.zeroed,
@@ -88,10 +90,8 @@ impl Shards {
         let (mut flushed, map) = (Flushed::default(), &self.arena.map);
         // Scattered blocks would each wait in turn for a record that is not in the CPU's cache.
         if is_scattered(freed) && class.capacity() > 1 {
-            let addresses = map.space.addresses();
-            freed.iter().for_each(|block| {
-                addresses.prefetch_record(block.address() - addresses.base, class.span_len())
-            });
+            let window = map.space.window();
+            freed.iter().for_each(|block| window.prefetch_record(block.address(), class.span_len()));
         }
         while let Some(first) = freed.first() {
             let id = map.entry(first.address()).map(|entry| entry.tag().shard()).filter(|&id| id != 0);
@@ -109,6 +109,7 @@ impl Shards {
             if spans.has_much_to_spare(&class) && lender.load(Relaxed) == 0 && id != SAMPLED {
                 lender.store(id, Relaxed);
             }
+            self.get(id).note_freed((freed.len() - others) * class.size());
             shard.state.returned += (freed.len() - others) * class.size();
             flushed = Flushed {
                 emptied: flushed.emptied + emptied,
@@ -130,9 +131,7 @@ impl Shards {
             map.retire(block.address(), &class, 1);
         } else if let Some(entry) = map.entry(block.address()) {
             let (_, work) = shard.class(class);
-            _ = work
-                .span(entry.span_start(block.address()) - work.addresses.base)
-                .put(Reuse::Lowest, &[block]);
+            _ = work.span_at(entry.span_start(block.address())).put(Reuse::Lowest, &[block]);
         }
     }
 }

@@ -74,7 +74,7 @@ impl Span<'_> {
                 std::slice::from_raw_parts_mut(record.add(1).cast(), class.capacity().div_ceil(64)),
             )
         };
-        Self { run, blocks: Blocks { start: addresses.base + offset, class }, record, returned }
+        Self { run, blocks: Blocks { start: addresses.address(offset), class }, record, returned }
     }
 
     #[inline]

@@ -6,7 +6,7 @@ use super::registry::Registry;
 use super::shard::Shards;
 use crate::arena::{PageMap, Policy};
 use crate::config::StrategyKind;
-use crate::os::clock::Clock;
+use crate::host::clock::Clock;
 use crate::strategy::Chosen;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};

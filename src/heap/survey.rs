@@ -9,7 +9,7 @@ use super::slot::Slot;
 use super::stack::Stack;
 use super::state::Heap;
 use crate::arena::{
-    Addresses, Bin, CHUNK, Chunk, Class, MappingSlot, PAGE, RESERVED, Record, Run, Tag, WINDOW,
+    Addresses, Annex, Bin, CHUNK, Chunk, Class, MappingSlot, PAGE, RESERVED, Record, Run, Tag, WINDOW,
 };
 use crate::config::StrategyKind;
 use crate::os::memory;
@@ -30,6 +30,8 @@ pub trait Memory {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Extent {
     pub address: usize,
+    /// Where in the arena it lies. A mapping has zero.
+    pub offset: usize,
     pub len: usize,
     pub kind: ExtentKind,
 }
@@ -57,8 +59,7 @@ pub enum ExtentKind {
 /// What the extents of a survey do not show.
 pub struct Totals {
     pub strategy: StrategyKind,
-    /// The address at which the arena starts, and its length.
-    pub base: usize,
+    /// The length of the arena.
     pub len: usize,
     /// How many blocks of each bin are in thread caches.
     pub cached: [usize; BINS],
@@ -73,6 +74,7 @@ pub struct Totals {
 
 const SPACE: usize = offset_of!(Heap, shards.arena.map.space);
 const LEN: usize = offset_of!(Heap, shards.arena.map.space.len);
+const ANNEX: usize = offset_of!(Heap, shards.arena.map.space.annex);
 const GIVEN_BACK: usize = offset_of!(Heap, shards.arena.backing.given_back);
 const PEAK: usize = offset_of!(Heap, shards.arena.quota.peak);
 const MAPPINGS: usize = offset_of!(Heap, shards.arena.mappings.slots);
@@ -88,6 +90,8 @@ pub const LAYOUT: u64 = {
         1,
         SPACE,
         LEN,
+        ANNEX,
+        size_of::<Annex>(),
         GIVEN_BACK,
         PEAK,
         MAPPINGS,
@@ -138,32 +142,26 @@ fn word(memory: &impl Memory, address: usize) -> Option<usize> {
     Copy::<1>::of(memory, address).map(|word| word.0[0] as usize)
 }
 
-/// Visits the arena of the heap at `heap` in order of address, and then its mappings in no order. `None` if no
+/// Visits the arena of the heap at `heap` in order of offset, and then its mappings in no order. `None` if no
 /// heap can be read there. It allocates nothing.
 pub fn survey(memory: &impl Memory, heap: usize, visit: &mut dyn FnMut(Extent)) -> Option<Totals> {
     (heap < HIGHEST).then_some(())?;
     let strategy = *StrategyKind::ALL.get(word(memory, heap + STRATEGY)? & 0xff)?;
-    let len = word(memory, heap + LEN).filter(|&len| len <= WINDOW && len.is_multiple_of(CHUNK))?;
+    // With an annex, the window has its last length. So the annex is read first.
+    let last_annex = word(memory, heap + ANNEX)?;
+    let window_len = word(memory, heap + LEN)?;
     let [base, origin, granule_shift] = Copy::<3>::of(memory, heap + SPACE)?.0.map(|word| word as usize);
     let geometry =
         if granule_shift == PAGE.ilog2() as usize { Placement::FirstFit } else { Placement::Buddy }
             .geometry();
-    let lowest = len / CHUNK * geometry.chunk_record_bytes + CHUNK;
-    (len == 0 || [base, origin].iter().all(|address| (lowest..HIGHEST).contains(address))).then_some(())?;
 
-    let mut walk = Walk {
-        memory,
-        heap,
-        addresses: Addresses { base, origin, geometry },
-        len,
-        visit,
-        free: None,
-        resident: 0,
-    };
-    let mut at = 0;
-    while at < len {
-        at = walk.chunk(at)?;
+    let window = Addresses::of_window(base, origin, geometry);
+    let mut walk = Walk { memory, heap, addresses: window, len: 0, visit, free: None, resident: 0 };
+    walk.stretch(window, window_len)?;
+    if last_annex != 0 {
+        walk.annexes(last_annex)?;
     }
+    let len = walk.len;
     walk.end_free();
     let metadata = walk.resident / CHUNK * geometry.strides().iter().sum::<usize>().min(CHUNK / 32)
         + len / CHUNK * size_of::<Chunk>();
@@ -171,13 +169,13 @@ pub fn survey(memory: &impl Memory, heap: usize, visit: &mut dyn FnMut(Extent)) 
     for_each_element::<MappingSlot>(memory, heap + MAPPINGS, |slot| {
         let [address, len] = Copy::<2>::of(memory, slot)?.0.map(|word| word as usize);
         if len > RESERVED && address < HIGHEST && len < HIGHEST >> 10 {
-            visit(Extent { address, len, kind: ExtentKind::Mapping });
+            visit(Extent { address, offset: 0, len, kind: ExtentKind::Mapping });
         }
         Some(())
     });
     let [given_back, peak, threads] =
         [GIVEN_BACK, PEAK, THREADS].map(|field| word(memory, heap + field).unwrap_or(0).min(HIGHEST));
-    let mut totals = Totals { strategy, base, len, cached: [0; BINS], metadata, given_back, peak, threads };
+    let mut totals = Totals { strategy, len, cached: [0; BINS], metadata, given_back, peak, threads };
     for_each_element::<Slot>(memory, heap + SLOTS, |slot| {
         // A cache that has just been unmapped has no blocks.
         Some(word(memory, slot + offset_of!(Slot, cache))?)
@@ -220,6 +218,7 @@ fn count_cache(memory: &impl Memory, cache: usize, totals: &mut Totals) -> Optio
 struct Walk<'a, M> {
     memory: &'a M,
     heap: usize,
+    /// Those of the window or annex that is being walked, and the offset at which that ends.
     addresses: Addresses,
     len: usize,
     visit: &'a mut dyn FnMut(Extent),
@@ -229,6 +228,43 @@ struct Walk<'a, M> {
 }
 
 impl<M: Memory> Walk<'_, M> {
+    /// Reports the window or annex that follows those before, and ends at the offset `end`.
+    fn stretch(&mut self, addresses: Addresses, end: usize) -> Option<()> {
+        let mut at = self.len;
+        (end == at || (at..=WINDOW).contains(&end) && end.is_multiple_of(CHUNK)).then_some(())?;
+        (end == at || addresses.address(end) < HIGHEST).then_some(())?;
+        (self.addresses, self.len) = (addresses, end);
+        while at < end {
+            at = self.chunk(at)?;
+        }
+        Some(())
+    }
+
+    /// Reports the annexes up to the one at `last`. Each names only the one before it.
+    fn annexes(&mut self, last: usize) -> Option<()> {
+        /// Annexes grow by half, unless memory is short.
+        const MOST: usize = 4096;
+        let (memory, geometry) = (self.memory, self.addresses.geometry);
+        let read = |address| Copy::<{ size_of::<Annex>() / 8 }>::of(memory, address).filter(|_| address != 0);
+        let previous =
+            |address| word(memory, address + offset_of!(Annex, previous)).filter(|&it| it < HIGHEST);
+        let mut done = 0;
+        while done != last {
+            let list = std::iter::successors(Some(last).filter(|&it| it < HIGHEST), |&annex| previous(annex));
+            done = list
+                .take(MOST)
+                .take_while(|&annex| annex != 0)
+                .find(|&annex| previous(annex) == Some(done))?;
+            let annex = read(done)?;
+            let [base, headers, entries, records] = std::array::from_fn(|index| annex.0[index] as usize);
+            let [start, end] =
+                [offset_of!(Annex, start), offset_of!(Annex, end)].map(|at| annex.field(at, 8));
+            (start == self.len && end > start).then_some(())?;
+            self.stretch(Addresses { base, headers, entries, records, geometry }, end)?;
+        }
+        Some(())
+    }
+
     fn header(&self, index: usize) -> Option<ChunkCopy> {
         Copy::of(self.memory, self.addresses.header(index))
     }
@@ -256,7 +292,8 @@ impl<M: Memory> Walk<'_, M> {
                     .filter(|&(len, _)| at + len <= self.len)
                     .unwrap_or((granule, ExtentKind::Free { resident: true }))
             };
-            self.report(Extent { address: self.addresses.base + at, len, kind });
+            let address = Some(self.addresses.address(at)).filter(|&address| address < HIGHEST)?;
+            self.report(Extent { address, offset: at, len, kind });
             at += len;
         }
         Some(at)
@@ -278,7 +315,7 @@ impl<M: Memory> Walk<'_, M> {
     fn span(&self, at: usize) -> Option<(usize, ExtentKind)> {
         let entry = Copy::<2>::of(self.memory, self.addresses.entry(at))?;
         let (to_offset, bin) = (entry.field(0, 4) as u32, Tag(entry.field(12, 2) as u16).bin());
-        ((1..BINS).contains(&bin.into()) && ((self.addresses.base + at) as u32).wrapping_add(to_offset) == 0)
+        ((1..BINS).contains(&bin.into()) && (self.addresses.address(at) as u32).wrapping_add(to_offset) == 0)
             .then_some(())?;
         let class = Class::unpack(bin, word(self.memory, self.heap + CLASSES + 8 * usize::from(bin))? as u64);
         let (len, capacity, block_size) = (class.span_len(), class.capacity(), class.size());
@@ -307,7 +344,7 @@ impl<M: Memory> Walk<'_, M> {
     fn report(&mut self, extent: Extent) {
         self.resident += if extent.kind == (ExtentKind::Free { resident: false }) { 0 } else { extent.len };
         match &mut self.free {
-            Some(free) if free.kind == extent.kind && free.address + free.len == extent.address => {
+            Some(free) if free.kind == extent.kind && free.offset + free.len == extent.offset => {
                 free.len += extent.len
             }
             _ => {
@@ -349,7 +386,6 @@ impl Heap {
         let strategy = self.strategy().kind();
         totals.unwrap_or(Totals {
             strategy,
-            base: 0,
             len: 0,
             cached: [0; BINS],
             metadata: 0,

@@ -9,7 +9,7 @@ use super::local::Local;
 use super::slot::{Held, Stage};
 use super::state::Heap;
 use crate::os::thread;
-use crate::tuning::{QUIET_MS, TICKS_IN_ORDER};
+use crate::tuning::{ARENA_FLOOR, QUIET_MS, TICKS_IN_ORDER};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::fence;
 
@@ -52,6 +52,18 @@ impl Heap {
         self.steal_closed();
         self.close_caches();
         (0..if elapsed / LONG_SLEEP >= period { 2 } else { 1 }).for_each(|_| self.shards.age());
+    }
+
+    /// Whether enough may go idle to be worth a thread that ends periods. What threads have in their caches is not
+    /// known, so with several of them, all that is in use counts.
+    pub fn is_worth_purging(&self) -> bool {
+        let freed: usize = self.shards.used().map(|id| self.shards.get(id).freed.load(Relaxed)).sum();
+        freed >= ARENA_FLOOR || self.thread_count() > 1 && self.used() >= ARENA_FLOOR
+    }
+
+    /// Has [`Self::is_worth_purging`] count only what is freed from now on.
+    pub fn forget_freed(&self) {
+        self.shards.used().for_each(|id| self.shards.get(id).freed.store(0, Relaxed));
     }
 
     /// Visits the caches whose slots can be held. Those that have no thread are removed instead.

@@ -59,7 +59,7 @@ impl Heap {
             return false;
         };
         if self.policy().period_ms.get().is_some_and(|period| period > 0) {
-            slot.kernel_id.store(thread::kernel_id(), Relaxed);
+            slot.kernel_id.store(thread::known_id(), Relaxed);
         }
         local.slot.set(slot);
         local.set_forks(local.forks.get());
@@ -146,6 +146,6 @@ impl Heap {
 
     /// In a child of `fork`, the thread has a new number.
     pub fn renumber(&self, local: &Local) {
-        local.slot().inspect(|slot| slot.kernel_id.store(thread::kernel_id(), Relaxed));
+        local.slot().inspect(|slot| slot.kernel_id.store(thread::known_id(), Relaxed));
     }
 }

@@ -24,8 +24,8 @@ impl Heap {
             ExtentKind::Free { .. } => {}
             ExtentKind::Mapping => mapped += extent.len,
             ExtentKind::Span { .. } | ExtentKind::Large => {
-                let end = (extent.address + extent.len).next_multiple_of(PAGE);
-                in_use += end - counted_to.max(extent.address / PAGE * PAGE);
+                let end = (extent.offset + extent.len).next_multiple_of(PAGE);
+                in_use += end - counted_to.max(extent.offset / PAGE * PAGE);
                 counted_to = end;
                 result = result.and(self.verify_extent(extent));
             }
@@ -66,7 +66,7 @@ impl Heap {
 
     fn verify_extent(&self, extent: Extent) -> Result<(), Broken> {
         let (arena, start) = (&self.shards.arena, extent.address);
-        let run = Run { start: start - arena.space().base(), len: extent.len };
+        let run = Run { start: extent.offset, len: extent.len };
         let owner = arena.chunk(run.start / CHUNK).owner();
         for (index, chunk) in run.chunks().map(|index| (index, arena.chunk(index))) {
             let pages = pages_under(&run.within(index));
@@ -107,7 +107,7 @@ impl Heap {
             // SAFETY: no other thread uses the heap.
             unsafe { cache.blocks(cache.stack(id).held()) }.iter().try_for_each(|block: &Block| {
                 let found = self.starting_at(&local, block.address()).filter(|found| self.is_marked(found));
-                let is_lent = found.is_some_and(|found| matches!(found.kind, Kind::Small { tag, .. } if tag.bin() == id.bin() && self.span_holds(&local, tag, block.address()) == Some(false)));
+                let is_lent = found.is_some_and(|found| matches!(found.kind, Kind::Small { tag, .. } if tag.bin() == id.bin() && self.span_holds(&local, tag.bin(), block.address()) == Some(false)));
                 expect(is_lent, "a cache holds marked blocks that were lent for its size", block.address())
             })
         })

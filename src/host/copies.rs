@@ -2,8 +2,6 @@
 //!
 //! A copy need not export any symbol, so each carries an ELF note by which the others know it.
 
-use std::slice;
-
 use super::loader::Loader;
 use super::object::Object;
 use crate::os::mapped::Bytes;
@@ -18,11 +16,8 @@ struct Note([u8; 24]);
 static NOTE: Note = Note(*b"\x0b\0\0\0\0\0\0\0copypolymalloc\0\0");
 
 fn is_copy(object: &Object) -> bool {
-    object.segments(libc::PT_NOTE, 0).any(|notes| {
-        // SAFETY: linkers put these segments inside a loaded one.
-        let notes = unsafe { slice::from_raw_parts(notes.start as *const u8, notes.len()) };
-        notes.windows(size_of::<Note>()).any(|note| note == NOTE.0)
-    })
+    let mut notes = object.segments(libc::PT_NOTE, 0).map(|notes| object.bytes(notes.start, notes.len()));
+    notes.any(|notes| notes.windows(size_of::<Note>()).any(|note| note == NOTE.0))
 }
 
 /// Nothing for the first copy in the process. For any other, a name that tells it from the rest: a dot and
@@ -31,8 +26,8 @@ pub fn suffix() -> Result<Bytes, Errno> {
     let describe = |loader: &Loader| {
         let mut suffix = Bytes::new();
         let Some(ours) = loader.ours() else { return Ok(suffix) };
-        let first = loader.find(0, &mut is_copy).map_or(ours.index, |first| first.index);
-        if first < ours.index || !loader.is_main_namespace() {
+        let first = loader.find(0, &mut is_copy).map_or(ours.rank, |first| first.rank);
+        if first < ours.rank || !loader.is_main_namespace() {
             suffix.push(b'.')?;
             suffix.extend(ours.file_name())?;
         }

@@ -8,6 +8,7 @@ use std::iter;
 
 use libc::dl_phdr_info;
 
+use super::newest::Newest;
 use super::object::{Definition, Object};
 
 /// Proof that no object goes away meanwhile: glibc's list is locked, and musl never unloads.
@@ -17,6 +18,7 @@ pub struct Loader {
     pub loads: u64,
     /// Changes whenever objects are unloaded.
     pub unloads: u64,
+    newest: Option<Newest>,
 }
 
 impl Loader {
@@ -25,13 +27,32 @@ impl Loader {
         let mut result = None;
         iterate(&mut |info| {
             let (loads, unloads) = (info.dlpi_adds, info.dlpi_subs);
-            result = Some(work(&Loader { program: Object::new(0, info), loads, unloads }));
+            result = Some(work(&Loader { program: Object::new(0, info), loads, unloads, newest: None }));
             false
         });
         result
     }
 
-    /// Visits the objects from index `first` on: the program, the preloads, and the rest as they were loaded.
+    /// The same list, in which the last `count` objects cost nothing to reach. `near` is in one of them. Ranks from
+    /// the two views cannot be compared.
+    pub fn with_newest(&self, near: usize, count: usize) -> Self {
+        // SAFETY: the list is locked while there is a `Loader`. Only its own namespace's objects call a library.
+        Self { newest: unsafe { Newest::find(near, count) }, ..*self }
+    }
+
+    /// The rank from which on the last `count` objects lie.
+    pub fn rank_of_last(&self, count: usize) -> usize {
+        match self.newest.and_then(|newest| newest.count.checked_sub(count)) {
+            Some(skipped) => Newest::RANK + skipped,
+            None => {
+                let mut all = 0usize;
+                self.for_each(0, |_| all += 1);
+                all.saturating_sub(count)
+            }
+        }
+    }
+
+    /// Visits the objects from rank `first` on: the program, the preloads, and the rest as they were loaded.
     pub fn for_each(&self, first: usize, mut visit: impl FnMut(&Object)) {
         self.find(first, &mut |object| {
             visit(object);
@@ -39,23 +60,21 @@ impl Loader {
         });
     }
 
-    /// The first object, from index `first` on, that is `wanted`.
+    /// The first object, from rank `first` on, that is `wanted`.
     pub fn find(&self, first: usize, wanted: &mut dyn FnMut(&Object) -> bool) -> Option<Object> {
-        let (mut index, mut found) = (0, None);
-        iterate(&mut |info| {
-            if index >= first {
-                found = Some(Object::new(index, info)).filter(&mut *wanted);
-            }
-            index += 1;
-            found.is_none()
-        });
-        found
-    }
-
-    pub fn count(&self) -> usize {
-        let mut count = 0;
-        self.for_each(0, |_| count += 1);
-        count
+        let (mut rank, mut found) = (0, None);
+        if first < Newest::RANK {
+            iterate(&mut |info| {
+                let object = Object::new(rank, info);
+                if self.newest.is_some_and(|newest| newest.start_with(&object)) {
+                    return false;
+                }
+                found = Some(object).filter(|object| rank >= first && wanted(object));
+                rank += 1;
+                found.is_none()
+            });
+        }
+        found.or_else(|| self.newest?.objects(first).find(wanted))
     }
 
     pub fn holder(&self, code: usize) -> Option<Object> {
@@ -67,8 +86,8 @@ impl Loader {
         self.find(0, &mut Object::is_ours)
     }
 
-    fn named(&self, needed: &[u8]) -> Option<Object> {
-        self.find(0, &mut |object| object.is_called(needed))
+    fn named(&self, first: usize, needed: &[u8]) -> Option<Object> {
+        self.find(first, &mut |object| object.is_called(needed))
     }
 
     /// The first that is `wanted` among `start` and its dependencies, breadth first.
@@ -77,16 +96,16 @@ impl Loader {
         if wanted(start) {
             return Some(*start);
         }
-        let mut queue = [start.index as u32; MOST_DEPENDENCIES];
+        let mut queue = [start.rank as u32; MOST_DEPENDENCIES];
         let (mut head, mut tail) = (0, 1);
         while head < tail {
             let object = self.find(queue[head] as usize, &mut |_| true)?;
-            for dependency in object.needed().filter_map(|name| self.named(name)) {
+            for dependency in object.needed().filter_map(|name| self.named(0, name)) {
                 if wanted(&dependency) {
                     return Some(dependency);
                 }
-                if tail < queue.len() && !queue[..tail].contains(&(dependency.index as u32)) {
-                    queue[tail] = dependency.index as u32;
+                if tail < queue.len() && !queue[..tail].contains(&(dependency.rank as u32)) {
+                    queue[tail] = dependency.rank as u32;
                     tail += 1;
                 }
             }
@@ -97,13 +116,18 @@ impl Loader {
 
     /// The program, preload or opened library that brought `object` in.
     pub fn root(&self, object: &Object) -> Object {
+        // What came with an object is no older than the call that loaded it.
+        self.root_from(if object.rank >= Newest::RANK { Newest::RANK } else { 0 }, object)
+    }
+
+    fn root_from(&self, first: usize, object: &Object) -> Object {
         let parent = |child: &Object| {
             // A name means the first object that has it. A second was opened by its path.
             let means_child = |name| {
-                child.is_called(name) && self.named(name).is_some_and(|first| first.index == child.index)
+                child.is_called(name) && self.named(first, name).is_some_and(|meant| meant.rank == child.rank)
             };
-            self.find(0, &mut |other| other.index == child.index || other.needed().any(means_child))
-                .filter(|parent| parent.index < child.index)
+            self.find(first, &mut |other| other.rank == child.rank || other.needed().any(means_child))
+                .filter(|parent| parent.rank < child.rank)
         };
         iter::successors(Some(*object), parent).last().unwrap_or(*object)
     }
@@ -117,15 +141,17 @@ impl Loader {
     pub fn came_at_start(&self, object: &Object) -> bool {
         // SAFETY: this only reads the auxiliary vector, in which Linux always has that entry.
         let interpreter = unsafe { libc::getauxval(libc::AT_BASE) } as usize;
-        let precedes_interpreter =
-            || interpreter != 0 && self.find(object.index, &mut |later| later.base == interpreter).is_some();
+        let precedes_interpreter = || {
+            interpreter != 0
+                && self.find(0, &mut |it| it.base == interpreter).is_some_and(|it| object.rank <= it.rank)
+        };
         // Preloads come before the program's own libraries.
         let has_early_root = || {
-            let root = self.root(object).index;
+            let root = self.root_from(0, object).rank;
             root == 0
-                || self.program.needed().filter_map(|name| self.named(name)).any(|own| own.index >= root)
+                || self.program.needed().filter_map(|name| self.named(0, name)).any(|own| own.rank >= root)
         };
-        self.is_main_namespace() && (object.index == 0 || precedes_interpreter() || has_early_root())
+        self.is_main_namespace() && (object.rank == 0 || precedes_interpreter() || has_early_root())
     }
 
     /// The definition that the loader gives `caller`, among those that `definition` admits.
@@ -175,6 +201,21 @@ mod tests {
     #[test]
     fn code_in_the_program_has_static_tls() {
         assert!(has_static_tls() && is_main_namespace());
+    }
+
+    #[test]
+    fn a_shortcut_to_the_newest_objects_changes_no_answer() {
+        let bases = |loader: &Loader, count| {
+            let mut bases = Vec::with_capacity(64);
+            loader.for_each(loader.rank_of_last(count), |object| bases.push(object.base));
+            bases
+        };
+        Loader::hold(|loader| {
+            for (known, asked) in (0..3).flat_map(|known| (0..20).map(move |asked| (known, asked))) {
+                let view = loader.with_newest(libc::qsort as *const () as usize, known);
+                assert_eq!(bases(&view, asked), bases(loader, asked), "{asked} with {known} known");
+            }
+        });
     }
 
     #[test]

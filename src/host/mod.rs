@@ -1,14 +1,17 @@
 //! The program around us: its loader, its C++ runtime, its stacks and its files.
 
+pub mod clock;
 pub mod copies;
 pub mod cxx_runtime;
 pub mod file;
 pub mod filter;
 pub mod first_stderr;
 pub mod loader;
+mod newest;
 pub mod object;
 pub mod output;
 pub mod program;
+pub mod reentry;
 pub mod residency;
 pub mod unloading;
 pub mod unwind;

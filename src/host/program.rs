@@ -1,15 +1,12 @@
 //! Which program this is, and what it hands to its children.
 
-use std::ffi::{CStr, c_char, c_long};
+use std::ffi::{CStr, c_long};
 use std::mem;
 
 use super::file;
-use crate::os::arch::address_of;
 use crate::os::mapped::Bytes;
+use crate::os::process;
 use crate::os::syscall::{Errno, syscall};
-
-/// The array of `NAME=value` strings, as glibc passes it to a constructor. musl passes nothing.
-pub type Environment = *mut *const c_char;
 
 pub fn pid() -> usize {
     ask(libc::SYS_getpid)
@@ -49,8 +46,8 @@ pub fn maps() -> Bytes {
 /// programs that read the third argument of `main`.
 ///
 /// # Safety
-/// `environment` is the process's, and no other thread is changing it.
-pub unsafe fn replace_variable(environment: Environment, name: &str, value: &[u8]) -> Result<(), Errno> {
+/// No other thread is changing the environment.
+pub unsafe fn replace_variable(name: &str, value: &[u8]) -> Result<(), Errno> {
     let mut entry = Bytes::new();
     write!(entry, "{name}=")?;
     let prefix = entry.len();
@@ -59,7 +56,7 @@ pub unsafe fn replace_variable(environment: Environment, name: &str, value: &[u8
     // SAFETY: the environment is null, or a writable array of C strings that ends with a null. The new entry is
     // never unmapped.
     unsafe {
-        let mut slot = if cfg!(target_env = "gnu") { environment } else { *address_of!("environ").cast() };
+        let mut slot = process::variables().cast_mut();
         while !slot.is_null() && !(*slot).is_null() {
             if CStr::from_ptr(*slot).to_bytes().starts_with(&entry[..prefix]) {
                 *slot = entry.as_ptr().cast();

@@ -15,6 +15,11 @@ impl Mapping {
         Some(Self { address: memory::map(len)?, len })
     }
 
+    /// The same at a multiple of `align`. `len` is a multiple of the page.
+    pub fn aligned(len: usize, align: usize) -> Option<Self> {
+        Some(Self { address: memory::map_aligned(len, align)?, len })
+    }
+
     /// Lengthens the mapping with zeros, and may move it. On failure it is as it was.
     #[cold]
     #[must_use]

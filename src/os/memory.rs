@@ -50,27 +50,16 @@ pub enum MapError {
     Refused,
 }
 
-fn mmap(address: usize, len: usize, flags: i32) -> Result<usize, Errno> {
+fn mmap(address: usize, len: usize) -> Result<usize, Errno> {
     let protection = (libc::PROT_READ | libc::PROT_WRITE) as usize;
-    let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | flags) as usize;
+    let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS) as usize;
     // SAFETY: without MAP_FIXED, a new mapping replaces nothing.
     unsafe { syscall(libc::SYS_mmap, [address, len, protection, flags, usize::MAX, 0]) }
 }
 
 /// Maps `len` zeroed bytes anywhere, and returns their address.
 pub fn map(len: usize) -> Option<usize> {
-    mmap(0, len, 0).ok()
-}
-
-/// The start of `len` bytes at which nothing was mapped a moment ago.
-#[cold]
-pub fn vacancy(len: usize) -> Option<usize> {
-    let flags = (libc::MAP_PRIVATE | libc::MAP_ANONYMOUS) as usize;
-    // SAFETY: a new mapping replaces nothing, and nobody uses it.
-    unsafe {
-        let start = syscall(libc::SYS_mmap, [0, len, libc::PROT_NONE as usize, flags, usize::MAX, 0]).ok()?;
-        unmap(start, len).then_some(start)
-    }
+    mmap(0, len).ok()
 }
 
 /// Maps `len` zeroed bytes at a multiple of `align`, a power of two.
@@ -87,17 +76,38 @@ pub fn map_aligned(len: usize, align: usize) -> Option<usize> {
 }
 
 /// Maps `len` zeroed bytes at exactly `address`.
+///
+/// The address is only a hint. `MAP_FIXED_NOREPLACE` would be exact, but Chromium's sandbox kills for it, and WSL 1
+/// refuses it.
 pub fn map_at(address: usize, len: usize) -> Result<(), MapError> {
-    match mmap(address, len, libc::MAP_FIXED_NOREPLACE) {
-        Ok(mapped) if mapped == address => Ok(()),
-        Ok(elsewhere) => {
-            // SAFETY: a kernel before 4.17 took the address as a hint; what it gave is ours and unused.
-            unsafe { unmap(elsewhere, len) };
+    // SAFETY: this is only asked to undo mappings that have just been made.
+    let undo = |address, len| _ = unsafe { unmap(address, len) };
+    map_by_hints(address..address + len, huge_page_size(), |address, len| mmap(address, len).ok(), undo)
+}
+
+/// Linux 6.7 to 6.12 take the hint for a huge page or more only if another would fit behind it. So after a miss, the
+/// last huge page is asked for by itself, in two halves.
+fn map_by_hints(
+    wanted: Range<usize>,
+    huge: usize,
+    map: impl Fn(usize, usize) -> Option<usize>,
+    undo: impl Fn(usize, usize),
+) -> Result<(), MapError> {
+    let map = |piece: Range<usize>| match map(piece.start, piece.len()).ok_or(MapError::Refused)? {
+        address if address == piece.start => Ok(()),
+        elsewhere => {
+            undo(elsewhere, piece.len());
             Err(MapError::Occupied)
         }
-        Err(Errno(libc::EEXIST)) => Err(MapError::Occupied),
-        Err(_) => Err(MapError::Refused),
+    };
+    let whole = map(wanted.clone());
+    if whole != Err(MapError::Occupied) || wanted.len() < huge {
+        return whole;
     }
+    let cuts = [wanted.start, wanted.end - huge, wanted.end - huge / 2, wanted.end];
+    cuts.windows(2)
+        .filter(|cut| cut[0] < cut[1])
+        .try_for_each(|cut| map(cut[0]..cut[1]).inspect_err(|_| undo(wanted.start, cut[0] - wanted.start)))
 }
 
 fn map_closed(address: usize, len: usize, flags: i32) -> Result<usize, Errno> {
@@ -208,4 +218,36 @@ pub fn advise_huge(address: usize, len: usize, huge: bool) {
     let advice = if huge { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE };
     // SAFETY: this advice changes no contents.
     let _ = unsafe { syscall(libc::SYS_madvise, [address, len, advice as usize]) };
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::cell::RefCell;
+
+    #[test]
+    fn a_range_is_mapped_exactly_if_it_is_free_though_the_kernel_wants_room_behind_it() {
+        const HUGE: usize = 4;
+        const ELSEWHERE: usize = 40;
+        let mut random = fastrand::Rng::with_seed(1);
+        for round in 0..2000 {
+            let before: [bool; 64] = std::array::from_fn(|page| page < ELSEWHERE && random.u8(..12) == 0);
+            let (start, len) = (random.usize(..20), random.usize(1..12));
+            let pages = RefCell::new(before);
+            let map = |hint: usize, len: usize| {
+                let room = len + if round % 2 == 0 && len >= HUGE { HUGE } else { 0 };
+                let address =
+                    if pages.borrow()[hint..hint + room].contains(&true) { ELSEWHERE } else { hint };
+                pages.borrow_mut()[address..address + len].fill(true);
+                Some(address)
+            };
+            let undo = |address: usize, len: usize| pages.borrow_mut()[address..address + len].fill(false);
+            let outcome = map_by_hints(start..start + len, HUGE, map, undo);
+            let (is_free, mut expected) = (!before[start..start + len].contains(&true), before);
+            if is_free {
+                expected[start..start + len].fill(true);
+            }
+            assert_eq!((outcome.is_ok(), pages.into_inner()), (is_free, expected));
+        }
+    }
 }

@@ -1,7 +1,6 @@
 //! The system: its calls, the lock and the thread's slot.
 
 pub mod arch;
-pub mod clock;
 pub mod futex;
 pub mod hash;
 mod line;

@@ -18,18 +18,25 @@ pub fn is_privileged() -> bool {
     auxiliary(libc::AT_SECURE) != 0
 }
 
-/// The `NAME=value` strings of the environment. This works before libc's constructor has run.
+/// The environment: null, or an array of C strings that ends with a null. This works before libc's constructor has run.
+pub fn variables() -> *const *const c_char {
+    // SAFETY: this only reads libc's variable.
+    let list = unsafe { environ };
+    #[cfg(target_env = "gnu")]
+    if list.is_null() {
+        return first_environment();
+    }
+    list
+}
+
+/// The `NAME=value` strings of the environment.
 ///
 /// # Safety
 /// No thread changes the environment while the strings are in use.
 pub unsafe fn environment<'a>() -> impl Iterator<Item = &'a [u8]> {
-    // SAFETY: libc's list, and the loader's above the arguments, are C strings that end in a null.
+    let mut next = variables();
+    // SAFETY: the list holds C strings, and ends in a null.
     unsafe {
-        let mut next = environ;
-        #[cfg(target_env = "gnu")]
-        if next.is_null() {
-            next = first_environment();
-        }
         std::iter::from_fn(move || {
             let entry = *next.as_ref().filter(|entry| !entry.is_null())?;
             next = next.add(1);

@@ -48,16 +48,24 @@ impl ExitHook {
 
 /// Starts a detached thread that takes none of the program's signals. This allocates.
 pub fn spawn(body: extern "C" fn(*mut c_void) -> *mut c_void) -> bool {
-    let (mut all, mut saved, mut thread) =
-        (MaybeUninit::uninit(), MaybeUninit::uninit(), MaybeUninit::uninit());
+    /// The usual size, since the program's exit handlers run on its last thread.
+    const STACK: usize = 8 << 20;
+    let (mut all, mut saved) = (MaybeUninit::uninit(), MaybeUninit::uninit());
+    let (mut attributes, mut thread) = (MaybeUninit::uninit(), MaybeUninit::uninit());
     // SAFETY: each value is written by one call before the next reads it.
     super::process::keeping_errno(|| unsafe {
+        // libc allocates under the lock of its default attributes, so those serve only if it rejects ours.
+        libc::pthread_attr_init(attributes.as_mut_ptr());
+        libc::pthread_attr_setstacksize(attributes.as_mut_ptr(), STACK);
         libc::sigfillset(all.as_mut_ptr());
         libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), saved.as_mut_ptr());
-        let started =
-            libc::pthread_create(thread.as_mut_ptr(), std::ptr::null(), body, std::ptr::null_mut()) == 0;
+        let mut create = |with| libc::pthread_create(thread.as_mut_ptr(), with, body, std::ptr::null_mut());
+        let error = match create(attributes.as_ptr()) {
+            libc::EINVAL => create(std::ptr::null()),
+            error => error,
+        };
         libc::pthread_sigmask(libc::SIG_SETMASK, saved.as_ptr(), std::ptr::null_mut());
-        started && libc::pthread_detach(thread.assume_init()) == 0
+        error == 0 && libc::pthread_detach(thread.assume_init()) == 0
     })
 }
 
@@ -74,6 +82,16 @@ pub fn known_id() -> u32 {
     // SAFETY: libc writes only `clock`.
     unsafe { libc::pthread_getcpuclockid(libc::pthread_self(), &mut clock) };
     !clock as u32 >> 3
+}
+
+/// Whether this is a child of `vfork`. It runs in its parent's memory, where libc's record is of the parent's thread.
+pub fn is_borrowed() -> bool {
+    known_id() != kernel_id()
+}
+
+/// Whether this process has a copy of the memory of `parent`, which wrote its own id there.
+pub fn was_forked_from(parent: usize) -> bool {
+    super::process::id() != parent && !is_borrowed()
 }
 
 /// Whether the process still has the thread with this [`kernel_id`].

@@ -2,29 +2,25 @@
 //!
 //! The fast paths are closed, so every call comes here by way of a slow path.
 
-use super::instance::{HEAP, has_static_tls, heap, local};
+use super::full::{FULL, enter};
+use super::instance::{HEAP, has_static_tls, local};
 use super::threads::attached;
-use super::{early, guarded, observer};
+use super::{early, guarded, observer, purger};
 use crate::arena::Block;
-use crate::checks::{Caller, Family, Full, Release, Session, stderr};
+use crate::checks::{Family, Release, stderr};
 use crate::config::{self, Check};
 use crate::fault::{self, Call};
 use crate::heap::{Local, Request};
-use crate::host::unwind::Frame;
 use crate::os::process;
 use crate::strategy::{MAX_SMALL, MIN_ALIGN};
 use std::ptr::{null_mut, with_exposed_provenance_mut};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-static FULL: Full = Full::new();
+pub use super::full::is_on;
+
 /// Set once `new` no longer passes for `malloc`.
 static KNOWS_FAMILIES: AtomicBool = AtomicBool::new(false);
-
-#[inline]
-pub fn is_on() -> bool {
-    config::get().check == Check::Full
-}
 
 /// From now on, every `new` and `delete` comes here and says what it is.
 pub fn expect_families() {
@@ -51,11 +47,6 @@ pub(super) fn finish() {
         Check::Full => enter(local(), Call::Exit).inspect(early::has_served()),
     }
     stderr::await_diagnosis();
-}
-
-#[inline(always)]
-fn enter(local: &Local, call: Call) -> Session<'_> {
-    FULL.enter(Caller { heap: heap(), local, call, frame: Frame::here() })
 }
 
 /// Getting a slot may allocate, so it comes first.
@@ -102,6 +93,7 @@ fn or_no_memory(pointer: Option<usize>) -> *mut u8 {
 #[inline(never)]
 pub fn allocate(size: usize, align: usize, zeroed: bool, family: Family) -> *mut u8 {
     let (local, request) = (thread(false), Request { size, align, zeroed, grows: false });
+    purger::consider(local, false);
     or_no_memory(enter(local, Call::Malloc).allocate(
         request,
         known(family),
@@ -123,7 +115,9 @@ pub unsafe fn free(pointer: *mut u8, call: Call, family: Family, align: usize, s
         if early::may_have_served(pointer) {
             early::free(pointer);
         } else if !pointer.is_null() && !fault::is_stopping() {
-            enter(thread(true), call).free(pointer.expose_provenance(), release, observer::note_free);
+            let local = thread(true);
+            enter(local, call).free(pointer.expose_provenance(), release, observer::note_free);
+            purger::consider(local, true);
         }
     }
 }

@@ -1,7 +1,7 @@
-//! Calls that come while the loader is still relocating, from the resolver of an indirect function.
+//! Calls that come before libc's constructor: from the resolver of an indirect function, or from `.preinit_array`.
 //!
-//! Thread-locals do not exist yet, and our own calls to libc may not be bound. So each block is a mapping,
-//! which takes neither. Later it is freed like any other.
+//! Thread-locals may not exist yet. Our own calls to libc may not be bound, or may lead to a sanitizer that is half
+//! set up. So each block is a mapping, which takes none of these. Later it is freed like any other.
 
 use super::instance::{HEAP, is_set_up};
 use crate::heap::Request;
@@ -22,7 +22,7 @@ pub fn may_have_served(pointer: *mut u8) -> bool {
     has_served() && pointer.addr().is_multiple_of(4096) && usable_size(pointer) > 0
 }
 
-/// Our constructor sets the heap up. Before that, only libc's shows that the loader has finished.
+/// Our start-up sets the heap up. Before that, only libc's constructor shows that the loader has finished.
 #[inline]
 pub fn is_now() -> bool {
     // SAFETY: this is null until we are relocated, and then the address of libc's variable.

@@ -145,6 +145,10 @@ pub unsafe fn resize_to_nothing(pointer: *mut u8) {
 /// No other thread frees the block meanwhile.
 #[inline]
 pub unsafe fn usable_size(pointer: *mut u8) -> usize {
+    // The program may have protected a page at which the block starts, and with it the mark.
+    if pointer.addr().is_multiple_of(4096) {
+        return slow::usable_size(pointer);
+    }
     // SAFETY: the block is the caller's.
     unsafe { HEAP.live_small(pointer, HEAP.map().marker()) }
         .map_or_else(|| slow::usable_size(pointer), |(_, entry)| entry.block_size())

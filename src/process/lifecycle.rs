@@ -1,15 +1,25 @@
 //! Start-up, `fork` and exit: what needs libc to be running.
 
 use super::instance::{HEAP, has_static_tls, heap, local, open_fast_path};
-use super::threads::{attached, hook_exits, unhook_exits};
-use super::{checked, purger, records};
+use super::threads::{hook_exits, unhook_exits};
+use super::{checked, forks, purger, records, watch};
 use crate::os::process;
 use crate::{fault, host};
+use std::sync::Once;
 
 #[used]
 #[unsafe(link_section = ".init_array.00100")]
 static CONSTRUCTOR: extern "C" fn() = {
     extern "C" fn constructor() {
+        start();
+    }
+    constructor
+};
+
+/// Does its work on the first call. The loader has relocated every object by then.
+pub fn start() {
+    static STARTED: Once = Once::new();
+    STARTED.call_once(|| {
         heap().policy().address_limit.set(process::address_limit());
         if host::has_static_tls() {
             // SAFETY: the loader has just said so.
@@ -18,13 +28,10 @@ static CONSTRUCTOR: extern "C" fn() = {
         hook_exits();
         process::at_fork(before_fork, after_fork_in_parent, after_fork_in_child);
         checked::start();
-        if purger::is_wanted() {
-            attached(false);
-            purger::start();
-        }
-    }
-    constructor
-};
+        purger::allow();
+        watch::start();
+    });
+}
 
 #[used]
 #[unsafe(link_section = ".fini_array")]
@@ -69,7 +76,7 @@ fn is_inside() -> bool {
 }
 
 extern "C" fn before_fork() {
-    records::before_fork();
+    forks::begin();
     if !is_inside() {
         heap().before_fork(local(), process::is_single_threaded());
     }
@@ -77,7 +84,7 @@ extern "C" fn before_fork() {
 
 extern "C" fn after_fork_in_parent() {
     heap().after_fork_in_parent(local());
-    records::after_fork_in_parent();
+    forks::end_in_parent();
 }
 
 extern "C" fn after_fork_in_child() {
@@ -85,10 +92,6 @@ extern "C" fn after_fork_in_child() {
     if !is_inside() {
         // SAFETY: this is the child's handler.
         unsafe { heap().after_fork_in_child(local()) };
-        if purger::is_wanted() {
-            purger::forget();
-            heap().renumber(attached(false));
-            purger::keep_running();
-        }
+        purger::allow();
     }
 }

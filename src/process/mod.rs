@@ -5,6 +5,8 @@ pub mod api;
 pub mod checked;
 mod early;
 mod fast;
+mod forks;
+mod full;
 mod guarded;
 mod instance;
 mod lifecycle;
@@ -23,5 +25,6 @@ pub use fast::{
 };
 pub use guarded::holds as is_guarded;
 pub use instance::{heap, note_fork_advice, tune};
+pub use lifecycle::start;
 pub use slow::{owns, trim};
 pub use watch::{write_profile, write_report};

@@ -4,10 +4,10 @@
 //! Instead a child that finds it taken, by a thread that the child does not have, starts its records anew.
 
 use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use crate::host::program;
+use super::forks;
 use crate::os::{Lock, futex, thread};
 use crate::report::profile::Profile;
 use crate::report::snapshot::Snapshot;
@@ -22,17 +22,10 @@ const NONE: Records = Records { peak: None, profile: None };
 static RECORDS: Lock<Records> = Lock::new(NONE);
 /// The thread that holds the lock, or zero.
 static HOLDER: AtomicUsize = AtomicUsize::new(0);
-static FORKS_UNDER_WAY: AtomicUsize = AtomicUsize::new(0);
-/// The process whose records these are, or zero until they are used.
-static OWNER: AtomicUsize = AtomicUsize::new(0);
 
 /// `work` must neither allocate nor survey the heap.
 pub fn with<T>(work: impl FnOnce(&mut Records) -> T) -> T {
-    if OWNER.load(SeqCst) == 0 {
-        OWNER.store(program::pid(), SeqCst);
-    }
-    // A child's handlers that were registered before ours run before ours.
-    if FORKS_UNDER_WAY.load(SeqCst) > 0 && OWNER.load(SeqCst) != program::pid() {
+    if forks::is_new_child() {
         after_fork_in_child();
     }
     let mut records = RECORDS.lock();
@@ -58,16 +51,8 @@ pub fn are_stuck() -> bool {
     })
 }
 
-pub fn before_fork() {
-    FORKS_UNDER_WAY.fetch_add(1, SeqCst);
-}
-
-pub fn after_fork_in_parent() {
-    FORKS_UNDER_WAY.fetch_sub(1, SeqCst);
-}
-
 pub fn after_fork_in_child() {
-    if FORKS_UNDER_WAY.swap(0, SeqCst) > 0 && OWNER.swap(0, SeqCst) != 0 && RECORDS.is_locked() {
+    if forks::end_in_child() && RECORDS.is_locked() {
         // SAFETY: this is the child's only thread. The records may be half changed, so they are not dropped.
         unsafe {
             RECORDS.data_ptr().write(NONE);

@@ -5,7 +5,7 @@
 
 use super::instance::{HEAP, heap, local, perturb};
 use super::threads::attached;
-use super::{checked, early, guarded, observer};
+use super::{checked, early, full, guarded, observer, purger};
 use crate::arena::{Block, Tag};
 use crate::checks::Family;
 use crate::config::{self, Check};
@@ -72,6 +72,7 @@ extern "C" fn serve(size: usize, align: usize, zeroed: bool, grows: bool, uncoun
         HEAP.allocate_in_extremity(request)
     } else {
         let local = attached(false);
+        purger::consider(local, false);
         if uncounted > 0 {
             local.count(uncounted.min(u32::MAX as usize));
         }
@@ -137,6 +138,7 @@ unsafe fn release(local: &Local, found: Found) {
         }
         HEAP.free(local, found);
     }
+    purger::consider(local, true);
 }
 
 /// For a small block that the thread's cache has refused.
@@ -154,8 +156,10 @@ pub unsafe extern "C" fn overflow(pointer: *mut u8, tag: u16) {
     if tag.shard() == SAMPLED {
         observer::note_free(&Found { block, len: 0, kind: Kind::Small { tag, hidden: false } });
     }
+    let local = attached(true);
     // SAFETY: the caller says so.
-    unsafe { HEAP.overflow(attached(true), tag, block, true) };
+    unsafe { HEAP.overflow(local, tag, block, true) };
+    purger::consider(local, true);
 }
 
 /// Gets a new block from `allocate` for one of `len` bytes, and copies to it. Returns null if there is none.
@@ -228,6 +232,7 @@ unsafe fn resize_in_heap(pointer: *mut u8, size: usize) -> *mut u8 {
             observer::note_free(&found);
             if let Some(block) = heap.resize_in_place(local, found, size) {
                 observer::note_resized(local, block, size);
+                purger::consider(local, false);
                 return block.as_ptr();
             }
         }
@@ -250,7 +255,7 @@ pub fn usable_size(pointer: *mut u8) -> usize {
         Keeper::Early => early::usable_size(pointer),
         Keeper::Fenced => checked::usable_size(pointer),
         Keeper::Guarded => guarded::size_of(pointer, Call::UsableSize),
-        Keeper::Heap => heap().live_block(local(), pointer.addr(), Call::UsableSize).len,
+        Keeper::Heap => heap().usable_size(local(), pointer.addr()),
     }
 }
 
@@ -269,5 +274,5 @@ pub fn trim() -> bool {
     if checked::is_on() {
         checked::drain();
     }
-    !fault::is_stopping() && heap().trim(local())
+    !fault::is_stopping() && full::apart_from_inspection(|| heap().trim(local()))
 }

@@ -1,7 +1,7 @@
 //! Giving a thread its slot on its first call, and taking it back when the thread ends.
 
+use super::full::apart_from_inspection;
 use super::instance::{heap, local};
-use super::purger;
 use crate::heap::Local;
 use crate::host;
 use crate::os::thread::ExitHook;
@@ -14,7 +14,7 @@ static EXIT_HOOK: OnceLock<ExitHook> = OnceLock::new();
 
 pub fn hook_exits() {
     unsafe extern "C" fn detach(_: *mut c_void) {
-        heap().detach(local());
+        apart_from_inspection(|| heap().detach(local()));
     }
     if let Some(hook) = host::is_main_namespace().then(|| ExitHook::new(detach)).flatten() {
         EXIT_HOOK.get_or_init(|| hook);
@@ -41,11 +41,8 @@ pub fn attached<'a>(is_freeing: bool) -> &'a Local {
 
 #[cold]
 fn attach(local: &Local, is_freeing: bool) {
-    // In this order, because the last two may allocate.
-    if heap().attach(local, crate::os::thread::id(), is_freeing) {
+    // In this order, because the second may allocate.
+    if apart_from_inspection(|| heap().attach(local, crate::os::thread::id(), is_freeing)) {
         EXIT_HOOK.get().inspect(|hook| hook.arm());
-        if !is_freeing {
-            purger::keep_running();
-        }
     }
 }

@@ -1,6 +1,5 @@
 //! Serves `POLYMALLOC_STATS`, `POLYMALLOC_REPORT` and `POLYMALLOC_PROFILE`, from start to exit.
 
-use std::ffi::{c_char, c_int};
 use std::sync::OnceLock;
 
 use super::instance::heap;
@@ -9,7 +8,6 @@ use super::records::{self, Records};
 use super::sampling::SAMPLING;
 use crate::config::{self, Settings};
 use crate::host::first_stderr::FirstStderr;
-use crate::host::program::Environment;
 use crate::host::{copies, output, program};
 use crate::os::mapped::Bytes;
 use crate::os::process;
@@ -36,17 +34,13 @@ struct Watch {
     profile: Option<Bytes>,
 }
 
-#[used]
-#[unsafe(link_section = ".init_array")]
-static AT_START: extern "C" fn(c_int, *const *const c_char, Environment) = {
-    extern "C" fn at_start(_: c_int, _: *const *const c_char, environment: Environment) {
-        let settings = config::get();
-        if settings.stats | settings.report.is_some() | settings.profile.is_some() {
-            start(settings, environment);
-        }
+#[inline]
+pub fn start() {
+    let settings = config::get();
+    if settings.stats | settings.report.is_some() | settings.profile.is_some() {
+        watch(settings);
     }
-    at_start
-};
+}
 
 #[used]
 #[unsafe(link_section = ".fini_array")]
@@ -61,7 +55,7 @@ static AT_EXIT: extern "C" fn() = {
 
 #[cold]
 #[inline(never)]
-fn start(settings: &Settings, environment: Environment) {
+fn watch(settings: &Settings) {
     extern "C" fn nothing() {}
     extern "C" fn in_child() {
         WATCH.get().inspect(|watch| watch.stderr.close_copy());
@@ -72,7 +66,7 @@ fn start(settings: &Settings, environment: Environment) {
     let claim = |variable, pattern: Option<&[u8]>| {
         let claimed = destination::claim(pattern?, program::pid(), None).and_then(|claimed| {
             // SAFETY: this runs while the library is loaded, as any constructor's `setenv` would.
-            unsafe { program::replace_variable(environment, variable, &claimed) }?;
+            unsafe { program::replace_variable(variable, &claimed) }?;
             destination::with_suffix(claimed, &suffix, program::pid())
         });
         claimed.inspect_err(|&error| complain(&stderr, variable, None, error)).ok()

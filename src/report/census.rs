@@ -20,7 +20,6 @@ pub struct Census {
     pub cached_blocks: usize,
     /// Free blocks in spans, and stretches of free pages.
     pub free_pieces: usize,
-    pub arena_start: usize,
     pub arena_length: usize,
 }
 
@@ -77,7 +76,7 @@ impl Census {
         (totals.metadata, totals.given_back) = (survey.metadata, survey.given_back);
         totals.footprint = totals.occupied() + totals.free_pages + totals.metadata;
         totals.peak = totals.footprint.max(survey.peak);
-        Some(Self { arena_start: survey.base, arena_length: survey.len, ..census })
+        Some(Self { arena_length: survey.len, ..census })
     }
 
     fn count(&mut self, extent: Extent) {

@@ -49,7 +49,6 @@ impl Snapshot {
             outcome = outcome.and_then(|()| sizes::count(&mut snapshot.sizes, finding));
         });
         let census = census.ok_or(Errno(libc::EIO))?;
-        snapshot.arena.runs.iter_mut().for_each(|run| run.offset -= census.arena_start);
         snapshot.totals = Statistics { resident: snapshot.totals.resident, ..census.totals };
         outcome.map(|()| snapshot)
     }
@@ -65,7 +64,7 @@ impl Snapshot {
         };
         let (offset, map) = match extent.kind {
             ExtentKind::Mapping => (self.mappings.end(), &mut self.mappings),
-            _ => (extent.address, &mut self.arena),
+            _ => (extent.offset, &mut self.arena),
         };
         map.push(Run::new(offset, extent.len, content, lent_bytes(extent), resident))
     }

@@ -50,7 +50,7 @@ pub(super) const fn index_of(name: &str) -> usize {
 }
 
 struct State {
-    /// The loader's count of loads, and the number of objects, at the last complete visit.
+    /// The loader's count of loads, and the rank after the last object's, at the last complete visit.
     loads: u64,
     objects: usize,
     /// A bit for each name that some other library has defined. Most processes have none.
@@ -87,13 +87,13 @@ impl State {
         let first_new = if is_first || cfg!(target_env = "musl") {
             self.objects
         } else {
-            loader.count().saturating_sub((loader.loads - self.loads) as usize)
+            loader.rank_of_last((loader.loads - self.loads) as usize)
         };
         let mut objects = first_new;
         loader.for_each(first_new, |object| {
-            objects += 1;
+            objects = object.rank + 1;
             // The program's definitions come before ours anyway.
-            if object.index > 0 && !object.is_ours() {
+            if object.rank > 0 && !object.is_ours() {
                 let symbols = object.symbols();
                 for index in (0..COUNT).filter(|&index| symbols.definition(name(index)).is_some()) {
                     self.contested |= 1 << index;
@@ -113,7 +113,7 @@ impl State {
         // What was loaded before us cannot have been bound to us.
         let late = loader.ours().filter(|ours| !loader.came_at_start(ours));
         let mut complete = true;
-        loader.for_each(first_new.max(late.map_or(0, |ours| loader.root(&ours).index)), |object| {
+        loader.for_each(first_new.max(late.map_or(0, |ours| loader.root(&ours).rank)), |object| {
             if !is_first && !object.is_relocated() {
                 complete = false;
                 return;
@@ -154,11 +154,8 @@ fn correction(loader: &Loader, object: &Object, reference: &Reference, name: Nam
 /// Whether a course name's definition is of this library, or of another copy: two must not defer to each
 /// other. The object does not tell, since a program that links the archive may have replaced some names.
 fn is_trampoline(object: &Object, definition: Definition) -> bool {
-    let mark = definition.address + 4;
-    let mut code = object.segments(libc::PT_LOAD, libc::PF_R | libc::PF_X);
-    // SAFETY: the four bytes lie in a readable segment.
-    code.any(|code| code.start <= mark && mark + 4 <= code.end)
-        && unsafe { *(mark as *const [u8; 4]) } == arch::TRAMPOLINE_MARK
+    // Older copies have no landing pad before the mark.
+    object.bytes(definition.address + 4, 8).chunks(4).any(|word| word == arch::TRAMPOLINE_MARK)
 }
 
 fn foreign(object: &Object, name: Name) -> Option<Definition> {

@@ -4,11 +4,14 @@ use super::fence::{Fenced, LEAST_OFFSET};
 use super::session::{Caller, LANES, Session};
 use crate::fault;
 use crate::heap::ExtentKind;
-use crate::os::{process, thread};
+use crate::os::thread;
 use std::sync::atomic::Ordering::SeqCst;
 
 impl Session<'_> {
     /// Empties the quarantine, and checks the fences of every live block.
+    ///
+    /// It holds every lane meanwhile. Whoever might give memory back takes a lane too: a free block that lost its
+    /// page would look like a live one that has lost its fences.
     #[cold]
     pub fn inspect(&mut self, has_unfenced_mappings: bool) {
         let (Caller { heap, local, .. }, full) = (self.caller, self.full);
@@ -25,8 +28,6 @@ impl Session<'_> {
             .zip(&full.lanes)
             .all(|(held, lane)| lane.take().map(|it| *held = Some(it)).is_some())
         {
-            // This also keeps out threads that are ending, and the one that purges.
-            heap.before_fork(local, process::is_single_threaded());
             heap.survey(&mut |extent| {
                 let (count, step) = match extent.kind {
                     ExtentKind::Span { block_size, capacity, .. } => (capacity, block_size),
@@ -43,7 +44,6 @@ impl Session<'_> {
                     }
                 }
             });
-            heap.after_fork_in_parent(local);
         }
         drop(lanes);
         full.inspector.store(0, SeqCst);

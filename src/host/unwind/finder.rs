@@ -4,6 +4,7 @@
 //! the heap.
 
 use std::ffi::{c_int, c_void};
+use std::ops::Range;
 use std::{mem, slice};
 
 use libc::{Elf64_Ehdr, Elf64_Phdr};
@@ -17,9 +18,9 @@ use crate::os::arch::weak_address_of;
 #[derive(Default)]
 pub struct Found {
     flags: u64,
-    start: usize,
+    pub start: usize,
     end: usize,
-    link_map: usize,
+    pub link_map: usize,
     eh_frame_hdr: usize,
     reserved: [u64; 7],
 }
@@ -47,14 +48,29 @@ impl Finder {
     }
 
     pub fn object_at(self, address: usize) -> Option<Object> {
-        let Self::Glibc(find) = self else {
+        if let Self::DebugList = self {
             let program = Image::program();
-            return program.holding(address).or_else(|| program.library_at(address)?.holding(address));
-        };
+            return program.holding(address).or_else(|| program.library_at(address));
+        }
+        self.placement(address)
+            .map(|found| Object { addresses: found.start..found.end, index: found.eh_frame_hdr })
+    }
+
+    /// The addresses of the function that has this start.
+    ///
+    /// # Safety
+    /// The function's object stays loaded.
+    pub unsafe fn function_at(self, start: usize) -> Option<Range<usize>> {
+        // SAFETY: the caller says so.
+        unsafe { self.object_at(start)?.function(start) }.map(|(addresses, _)| addresses)
+    }
+
+    /// What glibc says about the object at `address`, if it can.
+    pub fn placement(self, address: usize) -> Option<Found> {
+        let Self::Glibc(find) = self else { return None };
         let mut found = Found::default();
         // SAFETY: the function only compares the address, and `Found` is the struct that it fills.
-        let missing = unsafe { find(address as *const c_void, &mut found) } != 0;
-        (!missing).then_some(Object { addresses: found.start..found.end, index: found.eh_frame_hdr })
+        (unsafe { find(address as *const c_void, &mut found) } == 0).then_some(found)
     }
 }
 
@@ -84,17 +100,21 @@ impl Image {
         self.segments.iter().find(|s| s.p_type == kind).map(|s| self.base.wrapping_add(s.p_vaddr as usize))
     }
 
+    /// Only the segment counts: another library may lie in the gap between two of the loader's.
     fn holding(&self, address: usize) -> Option<Object> {
-        let last = self.segments.iter().rfind(|segment| segment.p_type == libc::PT_LOAD)?;
-        let addresses =
-            self.start_of(libc::PT_LOAD)?..self.base.wrapping_add((last.p_vaddr + last.p_memsz) as usize);
-        let index = self.start_of(libc::PT_GNU_EH_FRAME).unwrap_or(0);
-        addresses.contains(&address).then_some(Object { addresses, index })
+        let loaded = self.segments.iter().filter(|segment| segment.p_type == libc::PT_LOAD);
+        let addresses = loaded
+            .map(|segment| {
+                [0, segment.p_memsz].map(|at| self.base.wrapping_add((segment.p_vaddr + at) as usize))
+            })
+            .map(|[start, end]| start..end)
+            .find(|addresses| addresses.contains(&address))?;
+        Some(Object { addresses, index: self.start_of(libc::PT_GNU_EH_FRAME).unwrap_or(0) })
     }
 
     /// Follows the list that this program's dynamic section leads to. Another thread may be unloading from
     /// it, so every read is checked; but the library that holds a running function stays.
-    fn library_at(&self, code: usize) -> Option<Self> {
+    fn library_at(&self, code: usize) -> Option<Object> {
         const DT_DEBUG: usize = 21;
         const MOST_LIBRARIES: usize = 10_000;
         let mut entry = self.start_of(libc::PT_DYNAMIC)?;
@@ -109,8 +129,11 @@ impl Image {
         for _ in 0..MOST_LIBRARIES {
             let base = reader.read(map)?;
             // A library starts with its header, and has its code before its dynamic section.
-            if base != 0 && (base..reader.read(map + 16)?).contains(&code) {
-                return Self::at(base, &mut reader);
+            if base != 0
+                && (base..reader.read(map + 16)?).contains(&code)
+                && let Some(object) = Self::at(base, &mut reader).and_then(|image| image.holding(code))
+            {
+                return Some(object);
             }
             map = reader.read(map + 24)?;
         }

@@ -15,7 +15,7 @@ use std::ops::Range;
 use crate::os::arch;
 use crate::os::mapped::MappedVec;
 use crate::os::syscall::Errno;
-use finder::Finder;
+pub(super) use finder::Finder;
 use object::Object;
 use reader::Reader;
 use rule::{Rule, SavedFp, Top};

@@ -5,6 +5,7 @@ use std::slice;
 
 /// The program or a shared library.
 pub struct Object {
+    /// Those of its code, and perhaps of more.
     pub addresses: Range<usize>,
     /// The address of `.eh_frame_hdr`, or 0 if there is none.
     pub index: usize,
@@ -18,11 +19,11 @@ pub struct Record<'a> {
 }
 
 impl Object {
-    /// The record of the last function that starts at or before `pc`.
+    /// The last function that starts at or before `pc`: its addresses up to the next one, and that of its entry.
     ///
     /// # Safety
     /// The object must stay loaded, as it does while a frame of this thread returns into it.
-    pub unsafe fn record(&self, pc: usize) -> Option<Record<'_>> {
+    pub unsafe fn function(&self, pc: usize) -> Option<(Range<usize>, usize)> {
         /// What every linker writes: version 1, a 4-byte pointer, a 4-byte count, and sorted pairs of
         /// 4-byte distances from the header to a function and to its entry.
         const HEADER: [u8; 4] = [1, 0x1b, 0x03, 0x3b];
@@ -36,7 +37,17 @@ impl Object {
         };
         let address = |distance: i32| self.index.wrapping_add_signed(distance as isize);
         let after = table.partition_point(|&[function, _]| address(function) <= pc);
-        let entry = address(table.get(after.checked_sub(1)?)?[1]);
+        let [start, entry] = table.get(after.checked_sub(1)?)?.map(address);
+        Some((start..table.get(after).map_or(self.addresses.end, |&[next, _]| address(next)), entry))
+    }
+
+    /// The record of that function.
+    ///
+    /// # Safety
+    /// The same.
+    pub unsafe fn record(&self, pc: usize) -> Option<Record<'_>> {
+        // SAFETY: the caller says so.
+        let (_, entry) = unsafe { self.function(pc) }?;
         // SAFETY: an entry starts with its length and then the distance back to its common entry, each
         // counted from the second word, and both entries lie in `.eh_frame`.
         unsafe {

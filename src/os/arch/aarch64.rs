@@ -11,6 +11,8 @@ pub mod relocation {
 }
 
 /// The `libc` crate does not name it for every target.
+pub const VDSO_CLOCK: &[u8] = b"__kernel_clock_gettime";
+
 pub const SYS_RENAMEAT: libc::c_long = 38;
 
 /// # Safety
@@ -55,6 +57,7 @@ macro_rules! forward {
         std::arch::naked_asm!(
             ".cfi_startproc",
             $crate::os::arch::private_label!($symbol),
+            "bti c",
             concat!("adrp x16, ", $symbol, ".next"),
             concat!("ldr x16, [x16, :lo12:", $symbol, ".next]"),
             "br x16",
@@ -70,6 +73,7 @@ macro_rules! branch {
         std::arch::naked_asm!(
             ".cfi_startproc",
             $label,
+            "bti c",
             "adrp x16, {flag}",
             "ldrb w16, [x16, :lo12:{flag}]",
             "cbz w16, 2f",
@@ -88,7 +92,7 @@ pub(crate) use branch;
 
 macro_rules! with_caller {
     ($function:path) => {
-        std::arch::naked_asm!(".cfi_startproc", "mov x2, x30", "b {}", ".cfi_endproc", sym $function)
+        std::arch::naked_asm!(".cfi_startproc", "bti c", "mov x2, x30", "b {}", ".cfi_endproc", sym $function)
     };
 }
 pub(crate) use with_caller;
@@ -98,6 +102,7 @@ macro_rules! retry {
         std::arch::naked_asm!(
             ".cfi_startproc",
             $($label,)?
+            "bti c",
             "stp x29, x30, [sp, -64]!",
             ".cfi_def_cfa_offset 64",
             ".cfi_offset x29, -64",
@@ -135,6 +140,7 @@ macro_rules! call_catching {
             ".cfi_personality 0x1b, .Lcatch_personality", // 0x1b: a 32-bit relative address
             ".cfi_lsda 0x1b, .Lcatch_table",
             ".Lcatch_start:",
+            "bti c",
             "stp x29, x30, [sp, -16]!",
             ".cfi_def_cfa_offset 16",
             ".cfi_offset x29, -16",
@@ -144,6 +150,7 @@ macro_rules! call_catching {
             "mov x1, xzr",
             "b .Lcatch_done",
             ".Lcatch_landing:",
+            "bti j",
             "bl {discard}",
             "mov x0, xzr",
             "mov x1, 1",
@@ -155,6 +162,7 @@ macro_rules! call_catching {
             "ret",
             ".cfi_endproc",
             ".Lcatch_personality:",
+            "bti c",
             "b {personality}",
             $crate::os::arch::catch_table!(),
             discard = sym $discard,
@@ -168,6 +176,7 @@ macro_rules! trampoline {
     ($dispatch:path, $tag:expr, $default:path) => {
         std::arch::naked_asm!(
             ".subsection 1",
+            "bti c",
             "b . + 8",
             ".ascii \"poly\"",
             // The linker may use `x16` and `x17` to reach a distant `$dispatch`.
@@ -188,6 +197,7 @@ macro_rules! dispatch {
     ($choose:path) => {
         std::arch::naked_asm!(
             ".cfi_startproc",
+            "bti c",
             "sub sp, sp, 208",
             ".cfi_def_cfa_offset 208",
             "stp x0, x1, [sp]",

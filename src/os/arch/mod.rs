@@ -1,7 +1,8 @@
 //! All that depends on the CPU, and all the assembly. Each file here offers the same names.
 //!
 //! The macros that expand to `naked_asm!` are whole bodies of naked functions. They take the Rust functions
-//! that they call as arguments, so this layer knows none above it.
+//! that they call as arguments, so this layer knows none above it. Each body that can be called through a pointer
+//! starts with a landing pad, for builds that have the compiler protect branches.
 #![cfg_attr(any(test, not(feature = "c-abi")), allow(unused_macros, unused_imports))]
 
 #[cfg_attr(target_arch = "aarch64", path = "aarch64.rs")]

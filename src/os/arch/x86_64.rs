@@ -4,6 +4,18 @@ use std::arch::asm;
 use std::arch::x86_64::{_MM_HINT_T0, _MM_HINT_T1, _mm_prefetch};
 use std::sync::atomic::AtomicU16;
 
+// The linker marks a program as fit for a shadow stack only if each of its objects says so. Ours is: every return
+// matches a call. It cannot claim indirect-branch tracking, because stable Rust writes no `endbr64`.
+#[cfg(feature = "c-abi")]
+std::arch::global_asm!(
+    ".pushsection .note.gnu.property, \"a\", @note",
+    ".balign 8",
+    ".long 4, 16, 5", // the lengths of the name and of the contents; NT_GNU_PROPERTY_TYPE_0
+    ".asciz \"GNU\"",
+    ".long 0xc0000002, 4, 2, 0", // GNU_PROPERTY_X86_FEATURE_1_AND, its length, SHSTK, padding
+    ".popsection",
+);
+
 /// The kinds of relocation that name a symbol.
 pub mod relocation {
     pub const ADDRESS: u32 = 1;
@@ -11,6 +23,8 @@ pub mod relocation {
     pub const GLOBAL_DATA: u32 = 6;
     pub const JUMP_SLOT: u32 = 7;
 }
+
+pub const VDSO_CLOCK: &[u8] = b"__vdso_clock_gettime";
 
 /// `renameat2` would need Linux 3.15.
 pub const SYS_RENAMEAT: libc::c_long = libc::SYS_renameat;
@@ -61,6 +75,7 @@ macro_rules! forward {
         std::arch::naked_asm!(
             ".cfi_startproc",
             $crate::os::arch::private_label!($symbol),
+            "endbr64",
             concat!("jmp [rip + ", $symbol, ".next]"),
             ".cfi_endproc",
             $crate::os::arch::switch_word!($symbol, $target),
@@ -75,6 +90,7 @@ macro_rules! branch {
         std::arch::naked_asm!(
             ".cfi_startproc",
             $label,
+            "endbr64",
             "cmp byte ptr [rip + {flag}], 0",
             "jne {set}",
             "xor esi, esi",
@@ -91,7 +107,7 @@ pub(crate) use branch;
 /// Goes on to `$function`, with the return address as a third argument.
 macro_rules! with_caller {
     ($function:path) => {
-        std::arch::naked_asm!(".cfi_startproc", "mov rdx, [rsp]", "jmp {}", ".cfi_endproc", sym $function)
+        std::arch::naked_asm!(".cfi_startproc", "endbr64", "mov rdx, [rsp]", "jmp {}", ".cfi_endproc", sym $function)
     };
 }
 pub(crate) use with_caller;
@@ -103,6 +119,7 @@ macro_rules! retry {
         std::arch::naked_asm!(
             ".cfi_startproc",
             $($label,)?
+            "endbr64",
             "sub rsp, 40",
             ".cfi_adjust_cfa_offset 40",
             "mov [rsp + 24], rdi",
@@ -140,12 +157,14 @@ macro_rules! call_catching {
             ".cfi_personality 0x1b, .Lcatch_personality", // 0x1b: a 32-bit relative address
             ".cfi_lsda 0x1b, .Lcatch_table",
             ".Lcatch_start:",
+            "endbr64",
             "push rax",
             ".cfi_adjust_cfa_offset 8",
             "call rdx",
             "xor edx, edx",
             "jmp .Lcatch_done",
             ".Lcatch_landing:",
+            "endbr64",
             "mov rdi, rax",
             "call {discard}",
             "xor eax, eax",
@@ -156,6 +175,7 @@ macro_rules! call_catching {
             "ret",
             ".cfi_endproc",
             ".Lcatch_personality:",
+            "endbr64",
             "jmp {personality}",
             $crate::os::arch::catch_table!(),
             discard = sym $discard,
@@ -167,11 +187,12 @@ pub(crate) use call_catching;
 
 /// Goes on to `$dispatch`, a [`dispatch`], with `$tag` and `$default`. The code lies after the end of its
 /// symbol, whose size is therefore zero: the loader warns if it must copy a symbol into a smaller variable.
-/// Its bytes 4 to 7 are [`super::TRAMPOLINE_MARK`].
+/// Its bytes 8 to 11 are [`super::TRAMPOLINE_MARK`].
 macro_rules! trampoline {
     ($dispatch:path, $tag:expr, $default:path) => {
         std::arch::naked_asm!(
             ".subsection 1",
+            "endbr64",
             ".byte 0x0f, 0x1f, 0x84, 0", // a `nop` whose operand is the mark
             ".ascii \"poly\"",
             "push {tag}",

@@ -2,10 +2,11 @@
 //!
 //! It calls the kernel's vDSO itself. libc's `clock_gettime` may be another preload's, which may allocate.
 
-use super::syscall::syscall;
-use libc::{Elf64_Ehdr, Elf64_Shdr, Elf64_Sym, timespec};
-use std::ffi::{CStr, c_int};
-use std::slice;
+use super::object::{Name, Object};
+use crate::os::syscall::syscall;
+use crate::os::{arch, process};
+use libc::timespec;
+use std::ffi::c_int;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -43,27 +44,12 @@ unsafe extern "C" fn by_system_call(clock: c_int, time: *mut timespec) -> c_int 
     unsafe { syscall(libc::SYS_clock_gettime, [clock as usize, time as usize]) }.map_or(-1, |_| 0)
 }
 
-/// The vDSO is a whole ELF file, mapped as it lies.
 fn in_vdso() -> Option<usize> {
-    const SHT_DYNSYM: u32 = 11;
-    // SAFETY: this only reads the auxiliary vector.
-    let image = super::process::keeping_errno(|| unsafe { libc::getauxval(libc::AT_SYSINFO_EHDR) }) as usize;
-    // SAFETY: the kernel wrote the file's header, and the sections and names that it leads to.
-    unsafe {
-        let header = (image as *const Elf64_Ehdr).as_ref()?;
-        let sections = (image + header.e_shoff as usize) as *const Elf64_Shdr;
-        let sections = slice::from_raw_parts(sections, header.e_shnum.into());
-        let table = sections.iter().find(|section| section.sh_type == SHT_DYNSYM)?;
-        let names = image + sections.get(table.sh_link as usize)?.sh_offset as usize;
-        let symbols = (image + table.sh_offset as usize) as *const Elf64_Sym;
-        let symbol = slice::from_raw_parts(symbols, table.sh_size as usize / size_of::<Elf64_Sym>())
-            .iter()
-            .find(|symbol| {
-            CStr::from_ptr((names + symbol.st_name as usize) as _).to_bytes().ends_with(b"_clock_gettime")
-        })?;
-        let code = sections.get(usize::from(symbol.st_shndx))?;
-        Some(image + (symbol.st_value - code.sh_addr + code.sh_offset) as usize)
-    }
+    let start = process::keeping_errno(|| process::auxiliary(libc::AT_SYSINFO_EHDR));
+    // SAFETY: the kernel maps a whole ELF file there, for good.
+    let vdso = (start != 0).then(|| unsafe { Object::mapped_at(start, 0, std::ptr::null()) })??;
+    Some(vdso.definition(const { Name::new(arch::VDSO_CLOCK) })?.address)
+        .filter(|&function| vdso.has_code_at(function))
 }
 
 #[cfg(test)]
@@ -73,6 +59,7 @@ mod tests {
 
     #[test]
     fn agrees_with_the_system_call() {
+        assert!(in_vdso().is_some());
         let (before, read, after) = (now_ms(), Clock::new().now_ms(), now_ms());
         assert!((before..=after).contains(&read), "{before} {read} {after}");
     }

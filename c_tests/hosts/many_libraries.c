@@ -1,0 +1,52 @@
+/* What we do for a library that is loaded does not grow with the number of those before it. */
+#include "harness.h"
+
+#include <dlfcn.h>
+#include <fcntl.h>
+#include <link.h>
+#include <sys/sendfile.h>
+
+typedef int (*visitor)(struct dl_phdr_info *, size_t, void *);
+
+struct walk {
+    visitor visit;
+    void *data;
+};
+
+static size_t objects_visited;
+static int (*real_walk)(visitor, void *);
+
+static int count_visit(struct dl_phdr_info *info, size_t size, void *walk) {
+    objects_visited++;
+    return ((struct walk *)walk)->visit(info, size, ((struct walk *)walk)->data);
+}
+
+int dl_iterate_phdr(visitor visit, void *data) {
+    if (!real_walk) real_walk = dlsym(RTLD_NEXT, "dl_iterate_phdr");
+    return real_walk(count_visit, &(struct walk){visit, data});
+}
+
+/* Loads a new copy of a library, and returns how many objects that had us look at. */
+static size_t load_copy(const char *name, int mode) {
+    static int copies;
+    char path[4096];
+    snprintf(path, sizeof path, "%s/copy-%d-%d.so", getenv("TEST_SCRATCH") ?: "/tmp", getpid(), copies++);
+    int from = open(beside_program(name), O_RDONLY), to = open(path, O_WRONLY | O_CREAT | O_EXCL, 0700);
+    CHECK(sendfile(to, from, NULL, GIB) > 0 && close(from) == 0 && close(to) == 0);
+    objects_visited = 0;
+    CHECK_THAT(dlopen(path, mode), "%s", dlerror());
+    CHECK(unlink(path) == 0);
+    return objects_visited;
+}
+
+static void check_cost_is_flat(const char *name, int mode) {
+    if (!dlsym(RTLD_DEFAULT, "_dl_find_object")) skip("this takes glibc 2.35");
+    load_copy(name, mode);
+    size_t second = load_copy(name, mode);
+    CHECK(second > 0 || strcmp(strategy(), "system") == 0);
+    for (int count = 0; count < 200; count++) CHECK_SIZES(load_copy(name, mode), <=, second);
+}
+
+TEST(that_call_malloc) { check_cost_is_flat("trader_lazy.so", RTLD_LAZY); }
+TEST(that_are_bound_deeply) { check_cost_is_flat("trader_now.so", RTLD_NOW | RTLD_DEEPBIND); }
+TEST(that_have_course_names_of_their_own) { check_cost_is_flat("variables_7.so", RTLD_LAZY); }
