@@ -12,24 +12,21 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use polymalloc_layers::heap::Memory;
-use polymalloc_layers::os::{hash, memory};
+use polymalloc_layers::os::hash;
 
 /// Damaged tables can describe terabytes of nothing. A real heap is read long before this.
 const PATIENCE: Duration = Duration::from_secs(15);
 const BLOCK_WORDS: usize = 4096;
 const CACHE_BITS: u32 = 6;
-/// How many pages one read of the page table asks about.
-const WINDOW: usize = 4096;
 
 pub struct Remote {
     memory: File,
-    page_table: File,
 }
 
 impl Remote {
     pub fn open(directory: &Path, writable: bool) -> io::Result<Self> {
         let memory = File::options().read(true).write(writable).open(directory.join("mem"))?;
-        Ok(Self { memory, page_table: File::open(directory.join("pagemap"))? })
+        Ok(Self { memory })
     }
 
     pub fn bytes(&self, address: u64, len: usize) -> Option<Vec<u8>> {
@@ -51,7 +48,6 @@ impl Remote {
             remote: self,
             deadline: Instant::now() + PATIENCE,
             blocks: RefCell::new(vec![Block::default(); 1 << CACHE_BITS]),
-            window: RefCell::new((0..0, vec![0; WINDOW])),
         }
     }
 }
@@ -68,33 +64,11 @@ pub struct Look<'a> {
     deadline: Instant,
     /// Direct-mapped by the block's number.
     blocks: RefCell<Vec<Block>>,
-    /// Some pages, and their entries in the page table.
-    window: RefCell<(Range<usize>, Vec<u64>)>,
 }
 
 impl Look<'_> {
     pub fn is_late(&self) -> bool {
         Instant::now() > self.deadline
-    }
-
-    /// How much of `addresses` is in memory.
-    pub fn resident(&self, addresses: Range<usize>) -> usize {
-        const PRESENT: u64 = 1 << 63;
-        let (shift, (known, entries)) = (memory::page_size().ilog2(), &mut *self.window.borrow_mut());
-        let mut resident = 0;
-        for page in addresses.start >> shift..(addresses.end + (1 << shift) - 1) >> shift {
-            if !known.contains(&page) {
-                let bytes = object::pod::bytes_of_slice_mut(entries);
-                match self.remote.page_table.read_at(bytes, 8 * page as u64) {
-                    Ok(len @ 8..) if !self.is_late() => *known = page..page + len / 8,
-                    _ => break,
-                }
-            }
-            if entries[page - known.start] & PRESENT != 0 {
-                resident += addresses.end.min((page + 1) << shift) - addresses.start.max(page << shift);
-            }
-        }
-        resident
     }
 }
 

@@ -7,6 +7,7 @@ mod memory;
 mod reader;
 mod refusal;
 mod request;
+mod residency;
 mod status;
 
 pub use reader::Process;

@@ -14,6 +14,7 @@ use polymalloc_layers::report::{json, snapshot};
 use super::anchor::{self, Library};
 use super::memory::Remote;
 use super::refusal::Refusal;
+use super::residency::Residency;
 use super::status::{Status, descendants};
 use crate::report::{Report, Snapshot, file};
 use crate::symbols::{Maps, Symbols};
@@ -155,7 +156,9 @@ impl Process {
             strategy = totals.as_ref().map(|totals| totals.strategy.name());
             totals
         };
-        let snapshot = snapshot::Snapshot::of(survey, &mut |addresses| look.resident(addresses));
+        let mut residency = Residency::of(&self.directory);
+        let snapshot =
+            snapshot::Snapshot::of(survey, &mut |addresses| residency.within(addresses, || look.is_late()));
         let process = ResidentSet::parse(&self.file("statm"));
         let snapshot =
             snapshot.ok().filter(|_| mapped <= MOST_MAPPED).map(|it| snapshot::Snapshot { process, ..it });
