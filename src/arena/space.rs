@@ -89,10 +89,15 @@ impl Space {
         unsafe { self.annex.load(Acquire).as_ref() }
     }
 
+    /// From the last to the first.
+    fn annexes(&self) -> impl Iterator<Item = &Annex> {
+        std::iter::successors(self.last_annex(), |annex| annex.previous)
+    }
+
     #[cold]
     #[inline(never)]
     fn find_annex(&self, wanted: impl Fn(&Annex) -> bool) -> Option<&Annex> {
-        std::iter::successors(self.last_annex(), |annex| annex.previous).find(|annex| wanted(annex))
+        self.annexes().find(|annex| wanted(annex))
     }
 
     /// The annex that has `offset`, unless the window has.
@@ -249,7 +254,7 @@ impl Drop for Space {
                 unsafe { memory::unmap(self.address(index * CHUNK), CHUNK) };
             }
         }
-        let annexes = std::iter::successors(self.last_annex(), |annex| annex.previous).map(Annex::tables);
+        let annexes = self.annexes().map(Annex::tables);
         let window = self.tables.iter().zip(places(self.window())).filter(|(table, _)| table.mapped() > 0);
         for table in window.map(|(table, place)| place.addresses(0..table.mapped())).chain(annexes) {
             // SAFETY: we mapped it, and it describes nothing now. The link to the annex before has been read.

@@ -29,7 +29,13 @@ impl Heap {
     /// The live block that starts at `address`. If there is none, stops the program.
     #[inline]
     pub fn live_block(&self, local: &Local, address: usize, call: Call) -> Found {
-        match self.starting_at(local, address) {
+        self.expect_live(local, address, self.starting_at(local, address), call)
+    }
+
+    /// The same, given what [`Self::starting_at`] has `found` there.
+    #[inline]
+    fn expect_live(&self, local: &Local, address: usize, found: Option<Found>, call: Call) -> Found {
+        match found {
             Some(found) if self.is_marked(&found) && self.is_free(local, &found) => {
                 Fault::Freed.stop(call, address, Some(found.len))
             }
@@ -44,11 +50,10 @@ impl Heap {
     /// and the caller's own cache are asked instead.
     pub fn usable_size(&self, local: &Local, address: usize) -> usize {
         let page = memory::page_size();
-        match self
-            .starting_at(local, address)
-            .filter(|found| address.is_multiple_of(page) && found.len >= page)
-        {
-            Some(Found { block, len, kind: Kind::Small { tag, .. } }) => {
+        match self.starting_at(local, address) {
+            Some(Found { block, len, kind: Kind::Small { tag, .. } })
+                if address.is_multiple_of(page) && len >= page =>
+            {
                 let is_cached =
                     || self.enter(local).cache().is_some_and(|own| has_block(own.cache, tag, block));
                 // A handler of `SIGABRT` may have been entered under the span's lock.
@@ -59,7 +64,7 @@ impl Heap {
                 }
                 len
             }
-            _ => self.live_block(local, address, Call::UsableSize).len,
+            found => self.expect_live(local, address, found, Call::UsableSize).len,
         }
     }
 

@@ -10,6 +10,7 @@ use libc::dl_phdr_info;
 
 use super::newest::Newest;
 use super::object::{Definition, Object};
+use crate::os::process;
 
 /// Proof that no object goes away meanwhile: glibc's list is locked, and musl never unloads.
 pub struct Loader {
@@ -139,8 +140,7 @@ impl Loader {
 
     /// Whether `object` was loaded before the program began to run. Such objects come first in the list.
     pub fn came_at_start(&self, object: &Object) -> bool {
-        // SAFETY: this only reads the auxiliary vector, in which Linux always has that entry.
-        let interpreter = unsafe { libc::getauxval(libc::AT_BASE) } as usize;
+        let interpreter = process::auxiliary(libc::AT_BASE);
         let precedes_interpreter = || {
             interpreter != 0
                 && self.find(0, &mut |it| it.base == interpreter).is_some_and(|it| object.rank <= it.rank)

@@ -6,6 +6,7 @@ use std::{iter, mem};
 use libc::Elf64_Sym;
 
 use super::image::{Object, file_name};
+use crate::os::process;
 
 const DT_NEEDED: usize = 1;
 const DT_HASH: usize = 4;
@@ -154,10 +155,7 @@ impl Definition {
             return self.address;
         }
         // SAFETY: an indirect function's symbol is a resolver. On Arm it takes the CPU's features.
-        unsafe {
-            mem::transmute::<usize, extern "C" fn(u64) -> usize>(self.address)(libc::getauxval(
-                libc::AT_HWCAP,
-            ))
-        }
+        let resolver = unsafe { mem::transmute::<usize, extern "C" fn(usize) -> usize>(self.address) };
+        resolver(process::auxiliary(libc::AT_HWCAP))
     }
 }

@@ -12,6 +12,7 @@ use libc::{Elf64_Ehdr, Elf64_Phdr};
 use super::object::Object;
 use super::reader::Reader;
 use crate::os::arch::weak_address_of;
+use crate::os::process;
 
 /// glibc's `struct dl_find_object`.
 #[repr(C)]
@@ -84,10 +85,7 @@ impl Image {
     fn program() -> Self {
         // SAFETY: Linux always has these entries in the auxiliary vector, and the headers stay mapped.
         let segments: &[Elf64_Phdr] = unsafe {
-            slice::from_raw_parts(
-                libc::getauxval(libc::AT_PHDR) as _,
-                libc::getauxval(libc::AT_PHNUM) as usize,
-            )
+            slice::from_raw_parts(process::auxiliary(libc::AT_PHDR) as _, process::auxiliary(libc::AT_PHNUM))
         };
         // A static program may not say where its headers are. They then follow the file's own header.
         let unmoved = Self { base: 0, segments };

@@ -12,9 +12,9 @@ mod trail;
 
 use std::ops::Range;
 
-use crate::os::arch;
 use crate::os::mapped::MappedVec;
 use crate::os::syscall::Errno;
+use crate::os::{arch, process};
 pub(super) use finder::Finder;
 use object::Object;
 use reader::Reader;
@@ -57,8 +57,7 @@ impl Unwinder {
     /// The addresses of the shared library that this code is in, or `None` if it is in the program.
     pub fn own_library(&self) -> Option<Range<usize>> {
         let addresses = self.finder.own_object()?.addresses;
-        // SAFETY: this only reads the auxiliary vector, in which Linux always has that entry.
-        let program = unsafe { libc::getauxval(libc::AT_ENTRY) } as usize;
+        let program = process::auxiliary(libc::AT_ENTRY);
         (!addresses.contains(&program)).then_some(addresses)
     }
 

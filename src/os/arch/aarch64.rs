@@ -10,9 +10,9 @@ pub mod relocation {
     pub const JUMP_SLOT: u32 = 1026;
 }
 
-/// The `libc` crate does not name it for every target.
 pub const VDSO_CLOCK: &[u8] = b"__kernel_clock_gettime";
 
+/// The `libc` crate does not name it for every target.
 pub const SYS_RENAMEAT: libc::c_long = 38;
 
 /// # Safety
