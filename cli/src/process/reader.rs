@@ -174,8 +174,16 @@ impl Process {
             .ok_or_else(|| self.refusal())
     }
 
+    pub(super) fn set_word(&self, address: usize, word: u64) -> Result<()> {
+        self.remote.set_word(address, word).map_err(|error| self.unless_gone(Refusal::Unwritable(error)))
+    }
+
     pub(super) fn refusal(&self) -> anyhow::Error {
-        let cause = if self.is_gone() { Refusal::Ended } else { Refusal::Unreadable };
+        self.unless_gone(Refusal::Unreadable)
+    }
+
+    fn unless_gone(&self, cause: Refusal) -> anyhow::Error {
+        let cause = if self.is_gone() { Refusal::Ended } else { cause };
         anyhow::Error::from(cause).context(format!("process {}", self.status.pid))
     }
 }

@@ -1,8 +1,8 @@
 //! Why a process cannot be read, and what to do about it.
 
 use std::fmt::{self, Display};
-use std::fs;
 use std::os::unix::fs::MetadataExt;
+use std::{fs, io};
 
 #[derive(Debug)]
 pub enum Refusal {
@@ -14,6 +14,7 @@ pub enum Refusal {
     /// With the version, if the library says.
     OtherVersion(Option<String>),
     Unreadable,
+    Unwritable(io::Error),
 }
 
 impl Refusal {
@@ -57,6 +58,11 @@ impl Display for Refusal {
             Self::Unreadable => {
                 write!(out, "the heap's records make no sense; the program may have overwritten them")
             }
+            Self::Unwritable(error) => write!(
+                out,
+                "the kernel refuses the write that asks for samples, as gVisor's may: {error}; to sample from the \
+                 start instead, use `polymalloc run --profile` or `--report`"
+            ),
         }
     }
 }

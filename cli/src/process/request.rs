@@ -52,9 +52,6 @@ impl<'a> Request<'a> {
     }
 
     fn set(&self, field: usize, word: u64) -> Result<()> {
-        self.process
-            .remote
-            .set_word(self.process.library.mailbox + field, word)
-            .map_err(|_| self.process.refusal())
+        self.process.set_word(self.process.library.mailbox + field, word)
     }
 }
