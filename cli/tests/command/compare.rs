@@ -1,4 +1,5 @@
 use std::fs;
+use std::mem::discriminant;
 
 use serde_json::{Value, json};
 
@@ -27,6 +28,25 @@ fn runs_are_interleaved_and_each_is_on_its_own_allocator() {
         stage.output("xargs <log"),
         "system system bucket buddy slab pool bucket buddy slab pool system\n"
     );
+}
+
+/// Whether `new` has every field of `old`, with a value of the same type.
+fn covers(new: &Value, old: &Value) -> bool {
+    match (new, old) {
+        (Value::Object(new), Value::Object(old)) => {
+            old.iter().all(|(name, old)| new.get(name).is_some_and(|new| covers(new, old)))
+        }
+        (Value::Array(new), Value::Array(old)) => new.iter().zip(old).all(|(new, old)| covers(new, old)),
+        _ => discriminant(new) == discriminant(old),
+    }
+}
+
+/// The release at `8fdd14c` wrote the file, as that at `c44926c` would have. Never write it anew.
+#[test]
+fn the_results_keep_every_field_of_format_1() {
+    let released: Value = serde_json::from_str(include_str!("comparison-1.json")).unwrap();
+    let (_, results) = compare(&Stage::new(), "-n 3 -s bucket true");
+    assert!(results["version"] == released["version"] && covers(&results, &released), "{results}");
 }
 
 #[test]

@@ -9,8 +9,10 @@ use std::process::{Command, Output};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-/// Written by polymalloc 0.1.0. Every later version must open it, so never write it anew.
+/// Written by the release at `c44926c`. Every later one must open it, so never write it anew.
 const VERSION_1: &str = include_str!("version-1.json");
+/// The same for `8fdd14c`, which added call sites, their names and the timeline.
+const VERSION_1_SAMPLED: &str = include_str!("version-1-sampled.json");
 const KIB: u64 = 1024;
 
 struct Folder(TempDir);
@@ -116,6 +118,14 @@ fn a_version_1_report_opens_in_every_view() {
     assert!(has(&page["sizes"], "4048 B") && has(&page["resident"], "Files"), "{page}");
     assert!(has(&page["tip"], "at offset 0x0\n"), "{page}");
     assert_eq!(page["fetched"], 0);
+}
+
+#[test]
+fn a_released_report_keeps_its_call_sites_and_its_timeline() {
+    let question = r##"return [textOf("#holders tr"), pointAt(0.999, 0.5, "#timeline")];"##;
+    let Some(page) = ask(VERSION_1_SAMPLED, question) else { return };
+    assert!(["remember", "store.c:5", "8 MiB"].iter().all(|part| has(&page[0], part)), "{page}");
+    assert!(has(&page[1], "8 MiB in use"), "{page}");
 }
 
 #[test]
