@@ -5,7 +5,7 @@ HOST_PARTS := c_tests/hosts/parts
 HOST_LIBRARY = mkdir -p $(@D) && $(CC) $(CFLAGS) $(CONTRACT_FLAGS) $(LDFLAGS) -shared -o $@ $< $(HOW)
 
 contract-programs: $(addprefix $(HOSTS)/,allocator.so runtime_1.so runtime_2.so \
-	variables_5.so variables_7.so variables_bare.so trader_lazy.so trader_now.so trader_allocator.so)
+	variables_5.so variables_7.so variables_bare.so variables_idle.so trader_lazy.so trader_now.so trader_allocator.so)
 
 $(HOSTS)/allocator.so: $(HOST_PARTS)/allocator.c
 	$(HOST_LIBRARY)
@@ -15,7 +15,13 @@ $(HOSTS)/own_malloc $(HOSTS)/addresses $(HOSTS)/many_libraries: private LDFLAGS 
 $(HOSTS)/variables_5.so: HOW = -DTAG=5 -fno-plt -Wl,-z,now,-z,relro,-soname,'$(abspath $@)'
 $(HOSTS)/variables_7.so: HOW = -DTAG=7 -Wl,-z,lazy,--hash-style=sysv
 $(HOSTS)/variables_bare.so: HOW = -DTAG=9 -nostartfiles
+$(HOSTS)/variables_idle.so: HOW = -DTAG=9 -nostartfiles -Dconstructor=unused
 $(HOSTS)/variables_%.so: $(HOST_PARTS)/variables.c
+	$(HOST_LIBRARY)
+$(HOSTS)/many_libraries: | $(HOSTS)/bundle_20.so $(HOSTS)/bundle_80.so
+$(HOSTS)/bundle_%.so: private HOW = -DTAG=5 -Wl,--no-as-needed $(addprefix $(abspath $@).,$(shell seq $*))
+$(HOSTS)/bundle_%.so: $(HOST_PARTS)/variables.c $(HOSTS)/variables_7.so
+	for copy in $$(seq $*); do cp $(HOSTS)/variables_7.so $@.$$copy; done
 	$(HOST_LIBRARY)
 $(HOSTS)/linked_names.o: CONTRACT_FLAGS += -fPIE
 $(HOSTS)/linked_names: $(HOSTS)/variables_5.so

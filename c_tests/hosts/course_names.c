@@ -30,6 +30,12 @@ TEST(a_library_without_start_files_keeps_its_functions) {
     CHECK(CALL(library, long, "answer", void)() == 9);
 }
 
+/* We hear of the two at once, but they did not come together. */
+TEST(the_library_after_one_that_calls_nothing_keeps_its_own) {
+    void *bare = opened("variables_idle.so", RTLD_NOW), *next = opened("variables_7.so", RTLD_LAZY);
+    CHECK(CALL(next, long, "answer", void)() == 7 && CALL(bare, long, "tail_call", long)(1) == 10);
+}
+
 static char tree[64] __attribute__((aligned(8))), bitmap[128], memory[32 << 8];
 
 /* Found before the threads start, because dlsym takes a lock of its own. */

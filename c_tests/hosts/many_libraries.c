@@ -26,6 +26,20 @@ int dl_iterate_phdr(visitor visit, void *data) {
     return real_walk(count_visit, &(struct walk){visit, data});
 }
 
+static int (*real_find)(void *, void *);
+
+/* The other way in which we reach an object. Its second parameter's type is new in glibc 2.35. */
+int count_find(void *address, void *found) __asm__("_dl_find_object");
+int count_find(void *address, void *found) {
+    objects_visited++;
+    return real_find ? real_find(address, found) : -1;
+}
+
+static void need_find_object(void) {
+    real_find = dlsym(RTLD_NEXT, "_dl_find_object");
+    if (!real_find) skip("this takes glibc 2.35");
+}
+
 /* Loads a new copy of a library, and returns how many objects that had us look at. */
 static size_t load_copy(const char *name, int mode) {
     static int copies;
@@ -40,7 +54,7 @@ static size_t load_copy(const char *name, int mode) {
 }
 
 static void check_cost_is_flat(const char *name, int mode) {
-    if (!dlsym(RTLD_DEFAULT, "_dl_find_object")) skip("this takes glibc 2.35");
+    need_find_object();
     load_copy(name, mode);
     size_t second = load_copy(name, mode);
     CHECK(second > 0 || strcmp(strategy(), "system") == 0);
@@ -50,3 +64,19 @@ static void check_cost_is_flat(const char *name, int mode) {
 TEST(that_call_malloc) { check_cost_is_flat("trader_lazy.so", RTLD_LAZY); }
 TEST(that_are_bound_deeply) { check_cost_is_flat("trader_now.so", RTLD_NOW | RTLD_DEEPBIND); }
 TEST(that_have_course_names_of_their_own) { check_cost_is_flat("variables_7.so", RTLD_LAZY); }
+
+static size_t load_bundle(const char *name) {
+    objects_visited = 0;
+    void *bundle = dlopen(beside_program(name), RTLD_LAZY);
+    CHECK_THAT(bundle, "%s", dlerror());
+    size_t visited = objects_visited;
+    CHECK(((long (*)(void))dlsym(bundle, "answer"))() == 5 && dlclose(bundle) == 0);
+    return visited;
+}
+
+/* Each bundle needs that many libraries, which all use its course names. */
+TEST(that_come_with_one_dlopen) {
+    need_find_object();
+    size_t for_20 = load_bundle("bundle_20.so");
+    CHECK_SIZES(load_bundle("bundle_80.so"), <=, 4 * for_20);
+}

@@ -8,6 +8,8 @@
 //! An object can be loaded without our hearing of it. Each export is therefore a trampoline, which lets
 //! [`choose`] catch up, and then sends that one call on with its arguments untouched.
 
+use std::cell::{LazyCell, OnceCell};
+use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crate::abi::fork_gate;
@@ -100,7 +102,7 @@ impl State {
                 }
             }
         });
-        if self.contested == 0 || self.rebind(loader, first_new, restored) || is_first {
+        if self.contested == 0 || self.rebind(loader, first_new..objects, restored) || is_first {
             (self.loads, self.objects) = (loader.loads, objects);
         }
     }
@@ -108,12 +110,21 @@ impl State {
     /// Returns false if another thread is still loading one of the objects.
     #[cold]
     #[inline(never)]
-    fn rebind(&self, loader: &Loader, first_new: usize, restored: &mut [usize; COUNT]) -> bool {
+    fn rebind(&self, loader: &Loader, new: Range<usize>, restored: &mut [usize; COUNT]) -> bool {
         let is_first = self.objects == 0;
         // What was loaded before us cannot have been bound to us.
         let late = loader.ours().filter(|ours| !loader.came_at_start(ours));
+        // All that came with the last object search the same libraries, so one answer for a name serves them all.
+        let last_root =
+            LazyCell::new(|| loader.find(new.end - 1, &mut |_| true).map(|last| loader.root(&last)));
+        let answers = [const { OnceCell::new() }; COUNT];
+        let resolve = |object: &Object, index: usize| {
+            let search = || loader.resolve(object, &|object| foreign(object, name(index)));
+            let came_with_last = last_root.is_some_and(|root| root.rank <= object.rank);
+            if came_with_last { *answers[index].get_or_init(search) } else { search() }
+        };
         let mut complete = true;
-        loader.for_each(first_new.max(late.map_or(0, |ours| loader.root(&ours).rank)), |object| {
+        loader.for_each(new.start.max(late.map_or(0, |ours| loader.root(&ours).rank)), |object| {
             if !is_first && !object.is_relocated() {
                 complete = false;
                 return;
@@ -123,7 +134,8 @@ impl State {
                 let text = reference.name();
                 if let Some(index) =
                     (0..COUNT).find(|&i| self.contested >> i & 1 == 1 && name(i).text == text)
-                    && let Some(definition) = correction(loader, object, &reference, name(index))
+                    && let Some(definition) =
+                        correction(loader, object, &reference, name(index), || resolve(object, index))
                 {
                     // SAFETY: the object is relocated, `correction` knows what it means, and we hold `STATE`.
                     unsafe { object.rebind(&reference, definition) };
@@ -135,8 +147,15 @@ impl State {
     }
 }
 
-/// What `reference` should lead to, if we have taken its place or are about to.
-fn correction(loader: &Loader, object: &Object, reference: &Reference, name: Name) -> Option<Definition> {
+/// What `reference` should lead to, if we have taken its place or are about to. `resolve` gives what the loader would
+/// have found for `object` without us.
+fn correction(
+    loader: &Loader,
+    object: &Object,
+    reference: &Reference,
+    name: Name,
+    resolve: impl FnOnce() -> Option<Definition>,
+) -> Option<Definition> {
     let ours = |object: &Object| object.definition(name).filter(|&found| is_trampoline(object, found));
     if reference.kind == Kind::Copy {
         ours(&loader.find(1, &mut |library| library.definition(name).is_some())?)?;
@@ -148,7 +167,7 @@ fn correction(loader: &Loader, object: &Object, reference: &Reference, name: Nam
     if !object.is_unbound(reference) && !is_captured() || links_ours(loader, object, name) == Some(true) {
         return None;
     }
-    loader.resolve(object, &|object| foreign(object, name))
+    resolve()
 }
 
 /// Whether a course name's definition is of this library, or of another copy: two must not defer to each
