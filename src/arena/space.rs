@@ -120,7 +120,7 @@ impl Space {
 
     #[inline]
     pub fn address(&self, offset: usize) -> usize {
-        self.annex_at(offset).map_or(self.base(), |annex| annex.addresses.base).wrapping_add(offset)
+        self.addresses(offset).address(offset)
     }
 
     /// The offset of an address that is in the arena.
@@ -147,10 +147,7 @@ impl Space {
     #[inline]
     pub fn chunk(&self, chunk: usize) -> &Chunk {
         debug_assert!(chunk <= self.chunks() && self.chunks() > 0);
-        let header = match self.annex_at(chunk * CHUNK) {
-            Some(annex) => annex.addresses.header(chunk),
-            None => self.window().header(chunk),
-        };
+        let header = self.addresses(chunk * CHUNK).header(chunk);
         // SAFETY: numbers of chunks come from runs that the arena lent, and zeros are a valid header.
         unsafe { &*(header as *const Chunk) }
     }

@@ -29,6 +29,11 @@ impl Object {
         }
     }
 
+    /// An object of which only the program headers are known, and so neither its rank nor its path.
+    pub(in crate::host) fn of_headers(base: usize, segments: &'static [Elf64_Phdr]) -> Self {
+        Self { rank: 0, base, path: ptr::null(), segments }
+    }
+
     /// The object whose file is mapped from `start` on, if its program headers follow its file header.
     ///
     /// # Safety

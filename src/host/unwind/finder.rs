@@ -11,6 +11,7 @@ use libc::{Elf64_Ehdr, Elf64_Phdr};
 
 use super::object::Object;
 use super::reader::Reader;
+use crate::host::object::Object as Image;
 use crate::os::arch::weak_address_of;
 use crate::os::process;
 
@@ -50,8 +51,8 @@ impl Finder {
 
     pub fn object_at(self, address: usize) -> Option<Object> {
         if let Self::DebugList = self {
-            let program = Image::program();
-            return program.holding(address).or_else(|| program.library_at(address));
+            let program = program();
+            return holding(&program, address).or_else(|| library_at(&program, address));
         }
         self.placement(address)
             .map(|found| Object { addresses: found.start..found.end, index: found.eh_frame_hdr })
@@ -75,79 +76,65 @@ impl Finder {
     }
 }
 
-/// An object's program headers, and how far it was moved from the addresses in them.
-struct Image {
-    base: usize,
-    segments: &'static [Elf64_Phdr],
+fn program() -> Image {
+    // SAFETY: Linux always has these entries in the auxiliary vector, and the headers stay mapped.
+    let segments: &[Elf64_Phdr] = unsafe {
+        slice::from_raw_parts(process::auxiliary(libc::AT_PHDR) as _, process::auxiliary(libc::AT_PHNUM))
+    };
+    // A static program may not say where its headers are. They then follow the file's own header.
+    let unmoved = Image::of_headers(0, segments);
+    let after_header = || start_of(&unmoved, libc::PT_LOAD).unwrap_or(0) + size_of::<Elf64_Ehdr>();
+    let linked_at = start_of(&unmoved, libc::PT_PHDR).unwrap_or_else(after_header);
+    Image::of_headers(segments.as_ptr().addr().wrapping_sub(linked_at), segments)
 }
 
-impl Image {
-    fn program() -> Self {
-        // SAFETY: Linux always has these entries in the auxiliary vector, and the headers stay mapped.
-        let segments: &[Elf64_Phdr] = unsafe {
-            slice::from_raw_parts(process::auxiliary(libc::AT_PHDR) as _, process::auxiliary(libc::AT_PHNUM))
-        };
-        // A static program may not say where its headers are. They then follow the file's own header.
-        let unmoved = Self { base: 0, segments };
-        let after_header = || unmoved.start_of(libc::PT_LOAD).unwrap_or(0) + size_of::<Elf64_Ehdr>();
-        let linked_at = unmoved.start_of(libc::PT_PHDR).unwrap_or_else(after_header);
-        Self { base: segments.as_ptr().addr().wrapping_sub(linked_at), segments }
-    }
+fn start_of(image: &Image, kind: u32) -> Option<usize> {
+    image.segments(kind, 0).next().map(|segment| segment.start)
+}
 
-    fn start_of(&self, kind: u32) -> Option<usize> {
-        self.segments.iter().find(|s| s.p_type == kind).map(|s| self.base.wrapping_add(s.p_vaddr as usize))
-    }
+/// Only the segment counts: another library may lie in the gap between two of the loader's.
+fn holding(image: &Image, address: usize) -> Option<Object> {
+    let addresses = image.segments(libc::PT_LOAD, 0).find(|segment| segment.contains(&address))?;
+    Some(Object { addresses, index: start_of(image, libc::PT_GNU_EH_FRAME).unwrap_or(0) })
+}
 
-    /// Only the segment counts: another library may lie in the gap between two of the loader's.
-    fn holding(&self, address: usize) -> Option<Object> {
-        let loaded = self.segments.iter().filter(|segment| segment.p_type == libc::PT_LOAD);
-        let addresses = loaded
-            .map(|segment| {
-                [0, segment.p_memsz].map(|at| self.base.wrapping_add((segment.p_vaddr + at) as usize))
-            })
-            .map(|[start, end]| start..end)
-            .find(|addresses| addresses.contains(&address))?;
-        Some(Object { addresses, index: self.start_of(libc::PT_GNU_EH_FRAME).unwrap_or(0) })
+/// Follows the list that the program's dynamic section leads to. Another thread may be unloading from
+/// it, so every read is checked; but the library that holds a running function stays.
+fn library_at(program: &Image, code: usize) -> Option<Object> {
+    const DT_DEBUG: usize = 21;
+    const MOST_LIBRARIES: usize = 10_000;
+    let mut entry = program.dynamic()?.start;
+    let mut reader = Reader::trusting(entry);
+    while reader.read(entry).filter(|&tag| tag != 0)? != DT_DEBUG {
+        entry += 16;
     }
-
-    /// Follows the list that this program's dynamic section leads to. Another thread may be unloading from
-    /// it, so every read is checked; but the library that holds a running function stays.
-    fn library_at(&self, code: usize) -> Option<Object> {
-        const DT_DEBUG: usize = 21;
-        const MOST_LIBRARIES: usize = 10_000;
-        let mut entry = self.start_of(libc::PT_DYNAMIC)?;
-        let mut reader = Reader::trusting(entry);
-        while reader.read(entry).filter(|&tag| tag != 0)? != DT_DEBUG {
-            entry += 16;
+    // `r_debug` has the first `link_map` as its second word. That has a base, a name, a dynamic section
+    // and the next.
+    let debug = reader.read(entry + 8)?;
+    let mut map = reader.read(debug + 8)?;
+    for _ in 0..MOST_LIBRARIES {
+        let base = reader.read(map)?;
+        // A library starts with its header, and has its code before its dynamic section.
+        if base != 0
+            && (base..reader.read(map + 16)?).contains(&code)
+            && let Some(object) = image_at(base, &mut reader).and_then(|image| holding(&image, code))
+        {
+            return Some(object);
         }
-        // `r_debug` has the first `link_map` as its second word. That has a base, a name, a dynamic section
-        // and the next.
-        let debug = reader.read(entry + 8)?;
-        let mut map = reader.read(debug + 8)?;
-        for _ in 0..MOST_LIBRARIES {
-            let base = reader.read(map)?;
-            // A library starts with its header, and has its code before its dynamic section.
-            if base != 0
-                && (base..reader.read(map + 16)?).contains(&code)
-                && let Some(object) = Self::at(base, &mut reader).and_then(|image| image.holding(code))
-            {
-                return Some(object);
-            }
-            map = reader.read(map + 24)?;
-        }
-        None
+        map = reader.read(map + 24)?;
     }
+    None
+}
 
-    fn at(base: usize, reader: &mut Reader) -> Option<Self> {
-        if !base.is_multiple_of(4096) || !reader.read(base)?.to_ne_bytes().starts_with(b"\x7fELF") {
-            return None;
-        }
-        // SAFETY: the page is readable, and starts with a header.
-        let header = unsafe { &*(base as *const Elf64_Ehdr) };
-        let (start, count) = (base + header.e_phoff as usize, usize::from(header.e_phnum));
-        reader.read(start)?;
-        reader.read(start + count * size_of::<Elf64_Phdr>() - 8)?;
-        // SAFETY: both ends of the table are readable, and it is less than a page.
-        Some(Self { base, segments: unsafe { slice::from_raw_parts(start as *const Elf64_Phdr, count) } })
+fn image_at(base: usize, reader: &mut Reader) -> Option<Image> {
+    if !base.is_multiple_of(4096) || !reader.read(base)?.to_ne_bytes().starts_with(b"\x7fELF") {
+        return None;
     }
+    // SAFETY: the page is readable, and starts with a header.
+    let header = unsafe { &*(base as *const Elf64_Ehdr) };
+    let (start, count) = (base + header.e_phoff as usize, usize::from(header.e_phnum));
+    reader.read(start)?;
+    reader.read(start + count * size_of::<Elf64_Phdr>() - 8)?;
+    // SAFETY: both ends of the table are readable, and it is less than a page.
+    Some(Image::of_headers(base, unsafe { slice::from_raw_parts(start as *const Elf64_Phdr, count) }))
 }
