@@ -12,6 +12,7 @@ include mk/target.mk
 RELEASE := $(OUT)/release
 LIB := $(RELEASE)/libpolymalloc.so
 STATIC_LIB := $(RELEASE)/libpolymalloc.a
+CLI := $(RELEASE)/polymalloc
 # Tests use the command unoptimised, and always this machine's own.
 TEST_CLI := target/debug/polymalloc
 STRATEGIES := bucket buddy slab pool

@@ -1,6 +1,5 @@
 # The polymalloc command, and `make run`, which shows it comparing allocators.
 
-CLI := $(RELEASE)/polymalloc
 SONAME := libpolymalloc.so.0
 
 # Without its default feature, the command uses $(LIB) and does not build a copy to carry inside.
