@@ -6,15 +6,17 @@
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, PipeReader, Read, Write};
 use std::os::fd::{AsRawFd, FromRawFd, RawFd};
 use std::os::unix::process::CommandExt;
-use std::process::{Command, ExitCode, Stdio};
+use std::process::{Child, Command, ExitCode, Stdio};
 use std::time::Instant;
 use std::{env, mem};
 
 use anyhow::{Context, Result, anyhow};
 use serde::{Deserialize, Serialize};
+
+use super::affinity::Core;
 
 /// The launcher's `argv[0]`. Its arguments are a descriptor to answer on and the program's command line.
 const NAME: &str = "polymalloc-launcher";
@@ -34,18 +36,33 @@ pub struct Usage {
     pub faults: u64,
 }
 
+impl Usage {
+    pub fn processor_seconds(&self) -> f64 {
+        self.user_seconds + self.system_seconds
+    }
+}
+
 pub struct Launch<'a> {
     pub command: &'a [OsString],
     pub preload: &'a OsString,
     pub setting: Option<(&'a str, &'a str)>,
+    pub core: Option<Core>,
     pub stdin: Stdio,
     pub stdout: &'a File,
     pub stderr: &'a File,
 }
 
+/// A launcher at work.
+#[must_use = "the program runs on unless it is waited for"]
+pub struct Running {
+    program: OsString,
+    launcher: Child,
+    answer: PipeReader,
+}
+
 impl Launch<'_> {
-    pub fn measure(self) -> Result<Usage> {
-        let (mut answer, writer) = io::pipe()?;
+    pub fn start(self) -> Result<Running> {
+        let (answer, writer) = io::pipe()?;
         let descriptor = writer.as_raw_fd();
         // This path is still this very program after a rebuild has replaced the file.
         let mut launcher = Command::new("/proc/self/exe");
@@ -54,14 +71,22 @@ impl Launch<'_> {
         launcher.stdin(self.stdin).stdout(self.stdout.try_clone()?).stderr(self.stderr.try_clone()?);
         // SAFETY: the closure makes one async-signal-safe call.
         unsafe { launcher.pre_exec(move || set_descriptor_flags(descriptor, 0)) };
-        let status = launcher.status().context("cannot start the launcher")?;
-        drop(writer);
+        if let Some(core) = self.core {
+            core.pin(&mut launcher);
+        }
+        let launcher = launcher.spawn().context("cannot start the launcher")?;
+        Ok(Running { program: self.command[0].clone(), launcher, answer })
+    }
+}
 
+impl Running {
+    pub fn wait(mut self) -> Result<Usage> {
+        let status = self.launcher.wait()?;
         let mut text = String::new();
-        answer.read_to_string(&mut text)?;
+        self.answer.read_to_string(&mut text)?;
         let answer: Result<Usage, String> =
             serde_json::from_str(&text).map_err(|_| anyhow!("the launcher ended early ({status})"))?;
-        answer.map_err(|cause| anyhow!("cannot run {}: {cause}", self.command[0].display()))
+        answer.map_err(|cause| anyhow!("cannot run {}: {cause}", self.program.display()))
     }
 }
 

@@ -1,5 +1,6 @@
 //! `polymalloc compare`: measures one program on several allocators.
 
+mod affinity;
 mod allocator;
 pub mod launcher;
 mod results;
@@ -15,13 +16,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::ValueHint;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use console::style;
 
-use self::allocator::Guest;
+use self::affinity::Core;
+use self::allocator::{Allocator, Guest, SYSTEM};
 use self::results::{Results, Row};
+use self::rounds::Plan;
 use self::trial::Subject;
 use crate::program;
 use crate::settings::Strategy;
@@ -40,7 +43,19 @@ pub struct Args {
     #[arg(short, long, ignore_case = true, value_delimiter = ',')]
     strategy: Vec<Strategy>,
 
-    /// Run this shell command before each run, untimed
+    /// Run each allocator at the same moment as NAME, both on one core, and compare processor time
+    ///
+    /// Noise then falls on both alike, so smaller differences show. This cannot see waiting, or scaling
+    /// across cores. Two copies of CMD run at once, so they must not write the same files or need the same
+    /// ports. NAME is `system` by default.
+    #[arg(long, value_name = "NAME", num_args = 0..=1, require_equals = true, default_missing_value = SYSTEM)]
+    paired: Option<String>,
+
+    /// With --paired=NAME, do not time the system allocator
+    #[arg(long, requires = "paired")]
+    skip_system: bool,
+
+    /// Run this shell command before each run or pair, untimed
     #[arg(short, long, value_name = "SCRIPT")]
     prepare: Option<OsString>,
 
@@ -60,23 +75,28 @@ pub struct Args {
 pub fn main(args: Args) -> Result<ExitCode> {
     let command = with_shell_if_needed(args.command);
     let allocators = allocator::line_up(&args.strategy, &args.with)?;
+    let timed = &allocators[usize::from(args.skip_system)..];
+    let baseline = args.paired.as_deref().map(|name| find_baseline(name, timed)).transpose()?;
+    let plan = Plan { system: &allocators[0], allocators: timed, runs: args.runs, baseline };
     if let Some(path) = &args.json {
         check_writable(path).with_context(|| format!("cannot write {}", path.display()))?;
     }
     program::warn_if_out_of_reach(&command[0]);
-    let subject = Subject::new(&command, args.prepare.as_deref())?;
+    let core = baseline.map(|_| Core::last_allowed()).transpose()?;
+    let subject = Subject::new(&command, args.prepare.as_deref(), core)?;
     let runs = if args.runs == 1 { "1 run".into() } else { format!("{} runs", args.runs) };
-    print(&format!("{} ({runs} on each allocator)\n\n", style(quoted(&command)).bold()))?;
+    let pairing = args.paired.map(|name| format!(", paired with {name}")).unwrap_or_default();
+    print(&format!("{} ({runs} on each allocator{pairing})\n\n", style(quoted(&command)).bold()))?;
 
     // This run fills the file cache, and shows how every other must end and what it must print.
-    let reference = subject.run_on(&allocators[0])?;
+    let reference = subject.run_on(plan.system)?;
     if !reference.status().success() && !args.ignore_failure {
         eprintln!("polymalloc: the command failed on the system allocator ({})", reference.ending());
         eprintln!("polymalloc: pass --ignore-failure if that is expected");
         return Ok(ExitCode::FAILURE);
     }
-    let outcome = rounds::play(&subject, &allocators, args.runs, &reference)?;
-    let results = Results::new(&command, args.runs, &allocators, outcome);
+    let outcome = rounds::play(&subject, &plan, &reference)?;
+    let results = Results::new(&command, &plan, outcome);
 
     // A fault in one of the two outputs must not lose the other.
     let printed = print(&table::render(&results));
@@ -86,6 +106,16 @@ pub fn main(args: Args) -> Result<ExitCode> {
     }
     printed?;
     Ok(if results.allocators.iter().any(Row::is_flagged) { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+}
+
+/// The index of the allocator that `--paired` names.
+fn find_baseline(name: &str, timed: &[Allocator]) -> Result<usize> {
+    let names: Vec<_> = timed.iter().map(|allocator| allocator.name.as_str()).collect();
+    let index = names.iter().position(|&other| other == name);
+    let index =
+        index.with_context(|| format!("--paired={name}: the timed allocators are {}", names.join(", ")))?;
+    ensure!(names.len() > 1, "--paired={name}: there is no other allocator to pair it with");
+    Ok(index)
 }
 
 /// A lone argument that names no program, and has a shell's punctuation, is a shell command.

@@ -10,6 +10,9 @@ const FALSE_ALARMS: f64 = 0.05;
 /// A smaller difference is not worth a verdict, however steady the samples are.
 const LEAST_RATIO: f64 = 1.01;
 
+/// The unit in which the kernel reports processor time, in seconds.
+const RESOLUTION: f64 = 1e-6;
+
 #[derive(Serialize)]
 pub struct Summary {
     pub mean: f64,
@@ -47,16 +50,27 @@ impl Summary {
     }
 }
 
-/// The index of the lowest mean, followed by those that cannot be told from it, lowest first.
-pub fn leaders(field: &[&Summary]) -> Vec<usize> {
+/// Finite even where the kernel counts whole ticks, and charges a brief run nothing.
+pub fn time_ratio(seconds: f64, baseline_seconds: f64) -> f64 {
+    seconds.max(RESOLUTION) / baseline_seconds.max(RESOLUTION)
+}
+
+/// Picks the figure that stands for a summary.
+pub type Centre = fn(&Summary) -> f64;
+pub const MEAN: Centre = |summary| summary.mean;
+pub const MEDIAN: Centre = |summary| summary.median;
+
+/// The index of the lowest centre, followed by those that cannot be told from it, lowest first.
+pub fn leaders(field: &[&Summary], centre: Centre) -> Vec<usize> {
     let mut order: Vec<_> = (0..field.len()).collect();
-    order.sort_by(|&a, &b| field[a].mean.total_cmp(&field[b].mean));
+    order.sort_by(|&a, &b| centre(field[a]).total_cmp(&centre(field[b])));
     let Some(best) = order.first().map(|&index| field[index]) else { return order };
     // The best was picked after the fact, so every pair has had its chance to differ by luck.
     let pairs = (field.len() * (field.len() - 1) / 2) as f64;
     order.retain(|&index| {
         let rival = field[index];
-        rival.mean < best.mean * LEAST_RATIO || best.p_value(rival).is_none_or(|p| p * pairs > FALSE_ALARMS)
+        centre(rival) < centre(best) * LEAST_RATIO
+            || best.p_value(rival).is_none_or(|p| p * pairs > FALSE_ALARMS)
     });
     order
 }
@@ -67,7 +81,7 @@ mod tests {
 
     fn leaders_of(field: &[&[f64]]) -> Vec<usize> {
         let field: Vec<_> = field.iter().map(|samples| Summary::of(samples.to_vec())).collect();
-        leaders(&field.iter().collect::<Vec<_>>())
+        leaders(&field.iter().collect::<Vec<_>>(), MEAN)
     }
 
     #[test]
@@ -98,6 +112,21 @@ mod tests {
     }
 
     #[test]
+    fn a_ratio_of_times_is_finite_even_for_a_run_that_was_charged_nothing() {
+        assert_eq!((time_ratio(3.0, 2.0), time_ratio(0.0, 0.0)), (1.5, 1.0));
+        assert!(time_ratio(0.01, 0.0).is_finite() && time_ratio(0.0, 0.01) > 0.0);
+    }
+
+    #[test]
+    fn ratios_are_ranked_by_their_median_and_tested_against_a_constant_baseline() {
+        let against_baseline =
+            |ratios: [f64; 4]| leaders(&[&Summary::of(vec![1.0; 4]), &Summary::of(ratios.to_vec())], MEDIAN);
+        assert_eq!(against_baseline([0.97, 0.98, 0.97, 0.975]), [1]);
+        assert_eq!(against_baseline([0.97, 0.98, 0.97, 1.5]), [1, 0]);
+        assert_eq!(against_baseline([1.03, 1.02, 1.03, 1.025]), [0]);
+    }
+
+    #[test]
     fn one_run_proves_nothing() {
         assert_eq!(leaders_of(&[&[9.0], &[1.0]]), [1, 0]);
     }
@@ -106,7 +135,8 @@ mod tests {
     fn equal_allocators_are_seldom_told_apart() {
         let mut random = fastrand::Rng::with_seed(1);
         let mut noisy = || Summary::of((0..10).map(|_| 1.0 + random.f64() + random.f64()).collect());
-        let alarms = (0..1000).filter(|_| leaders(&[(); 5].map(|()| noisy()).each_ref()).len() < 5).count();
+        let alarms =
+            (0..1000).filter(|_| leaders(&[(); 5].map(|()| noisy()).each_ref(), MEAN).len() < 5).count();
         assert!(alarms <= 50, "{alarms} false alarms in 1000");
     }
 }

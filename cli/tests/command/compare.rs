@@ -5,13 +5,13 @@ use serde_json::{Value, json};
 
 use crate::stage::{Ended, Stage};
 
-fn compare(stage: &Stage, arguments: &str) -> (Ended, Value) {
+pub fn compare(stage: &Stage, arguments: &str) -> (Ended, Value) {
     let ended = stage.shell(&format!("polymalloc compare --json out.json {arguments}"));
     let text = fs::read(stage.path("out.json")).unwrap_or_else(|_| panic!("no results: {}", ended.stderr));
     (ended, serde_json::from_slice(&text).unwrap())
 }
 
-fn column(results: &Value, field: &str) -> Value {
+pub fn column(results: &Value, field: &str) -> Value {
     results["allocators"].as_array().unwrap().iter().map(|row| row[field].clone()).collect()
 }
 
@@ -45,8 +45,10 @@ fn covers(new: &Value, old: &Value) -> bool {
 #[test]
 fn the_results_keep_every_field_of_format_1() {
     let released: Value = serde_json::from_str(include_str!("comparison-1.json")).unwrap();
-    let (_, results) = compare(&Stage::new(), "-n 3 -s bucket true");
-    assert!(results["version"] == released["version"] && covers(&results, &released), "{results}");
+    for method in ["", "--paired"] {
+        let (_, results) = compare(&Stage::new(), &format!("{method} -n 3 -s bucket true"));
+        assert!(results["version"] == released["version"] && covers(&results, &released), "{results}");
+    }
 }
 
 #[test]
@@ -144,6 +146,10 @@ fn a_wrong_call_names_its_cause_before_anything_runs() {
         ("--with a=text.so", "cannot load text.so"),
         ("--with slab=libm.so.6", "that name is taken"),
         ("--json nowhere/out.json", "cannot write nowhere/out.json"),
+        ("--paired=mimalloc", "the timed allocators are system, bucket"),
+        ("--skip-system", "--paired"),
+        ("--paired --skip-system", "--paired=system: the timed allocators are bucket"),
+        ("--paired=pool -s pool --skip-system", "no other allocator"),
         ("--prepare false", "--prepare"),
         ("--json old.json no-such-program", "cannot run no-such-program"),
     ] {

@@ -4,6 +4,7 @@ mod check;
 mod compare;
 mod endings;
 mod live;
+mod paired;
 mod run;
 mod stage;
 mod subject;
