@@ -9,6 +9,7 @@ bench: $(CLI) bench-inputs
 	$(CARGO) build $(CLI_BUILD) --example bench
 	$(RELEASE)/examples/bench $(if $(RUNS),--runs '$(RUNS)') $(if $(ONLY),--only '$(ONLY)') \
 	  $(if $(STRATEGY),--strategy '$(STRATEGY)') $(if $(PEERS),--peers '$(PEERS)') \
+	  $(if $(WITH),--with '$(WITH)') $(if $(filter-out 0,$(PAIRED)),--paired) $(if $(filter 0,$(GLIBC)),--skip-glibc) \
 	  $(if $(filter-out 0,$(COLD)),--cold) $(if $(filter-out 0,$(RESUME)),--resume) \
 	  $(if $(filter-out 0,$(DOCS)),--docs) $(BENCH_FLAGS)
 

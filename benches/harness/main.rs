@@ -18,8 +18,8 @@ use std::{env, fs, io};
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
 
-use crate::results::{Row, STRATEGIES};
-use crate::setup::Setup;
+use crate::results::{RIVAL, Row, STRATEGIES};
+use crate::setup::{Peer, Setup};
 use crate::workloads::{Set, Workload};
 
 const PEERS: [&str; 4] = ["mimalloc", "snmalloc", "jemalloc", "tcmalloc"];
@@ -36,6 +36,15 @@ struct Args {
     strategy: Vec<String>,
     #[arg(long, value_delimiter = ',', value_parser = PEERS, default_values = PEERS)]
     peers: Vec<String>,
+    /// More libraries to measure, each as NAME=PATH
+    #[arg(long, value_delimiter = ',', conflicts_with = "docs")]
+    with: Vec<String>,
+    /// Time every set in pairs, and not only the real programs
+    #[arg(long, conflicts_with = "docs")]
+    paired: bool,
+    /// Leave glibc out of the pairs
+    #[arg(long, conflicts_with = "docs")]
+    skip_glibc: bool,
     /// Do not warm the machine's free memory before each run
     #[arg(long)]
     cold: bool,
@@ -77,14 +86,26 @@ fn bench(mut args: Args) -> Result<()> {
         args.only.push(Set::Programs.name().into());
     }
     let chosen = workloads::choose(&args.only)?;
-    let setup = Setup::new(args.runs, args.cold, args.strategy, &args.peers)?;
+    ensure!(
+        !args.skip_glibc || args.peers.iter().any(|peer| peer == RIVAL),
+        "GLIBC=0 needs {RIVAL} in PEERS"
+    );
+    let mut setup = Setup::new(args.runs, args.cold, args.strategy, &args.peers)?;
+    (setup.all_paired, setup.skip_glibc) = (args.paired, args.skip_glibc);
+    for library in &args.with {
+        setup.peers.push(Peer::from_file(library)?);
+    }
     let directory = env::current_dir()?.join("target/bench/results");
     prepare(&directory, &setup, args.resume)?;
 
     let mut faults = String::new();
     for set in Set::ALL {
-        let members: Vec<_> = chosen.iter().filter(|workload| workload.sets.contains(&set)).collect();
+        let mut members: Vec<_> = chosen.iter().filter(|workload| workload.sets.contains(&set)).collect();
         let whole = members.len() == workloads::all().iter().filter(|each| each.sets.contains(&set)).count();
+        if set == Set::Core && !whole {
+            // A real program is timed in turn only for the mean of the whole core set.
+            members.retain(|workload| !workload.sets.contains(&Set::Programs));
+        }
         // A workload that is in two sets does not drag a part of the other into the results.
         let shown_elsewhere = |workload: &&Workload| {
             workload
@@ -144,11 +165,16 @@ fn timed_section(set: Set, members: &[&Workload], setup: &Setup, directory: &Pat
     let rows = each(members, |workload| time(workload, set, setup, directory))?;
     let (name, runs) = (set.name(), setup.runs);
     let cold = if setup.cold { " COLD=1" } else { "" };
-    let method = match set {
+    let paired = if setup.all_paired { " PAIRED=1" } else { "" };
+    let glibc = if setup.skip_glibc { " GLIBC=0" } else { "" };
+    let mut method = match set {
         Set::Musl => setup.method_on_musl(),
-        _ => setup.method(&format!("bench ONLY={name} RUNS={runs}{cold}")),
+        _ => setup.method(&format!("bench ONLY={name} RUNS={runs}{cold}{paired}{glibc}")),
     };
-    let text = format!("{method}\n{}", tables::timed_set(&rows));
+    let paired_with = setup.paired_with(set);
+    method
+        .extend(paired_with.map(|base| format!("Time is processor time, paired with {base} on one core.\n")));
+    let text = format!("{method}\n{}", tables::timed_set(&rows, paired_with));
     if setup.cold {
         return Ok(Section {
             name: if set == Set::Core { "cold" } else { name },
@@ -221,7 +247,9 @@ fn prepare(directory: &Path, setup: &Setup, resume: bool) -> Result<()> {
 fn time(workload: &Workload, set: Set, setup: &Setup, directory: &Path) -> Result<Row> {
     let (system, command) = set.system();
     ensure!(Path::new(command).exists(), "{command} is not built; `make bench-musl` builds the one for musl");
-    let json = directory.join(&workload.name).with_extension("json");
+    let paired_with = setup.paired_with(set);
+    let extension = if paired_with.is_some() { "paired.json" } else { "json" };
+    let json = directory.join(&workload.name).with_extension(extension);
     let read = || Row::parse(&workload.name, system, &fs::read_to_string(&json)?);
     if let Ok(earlier) = read() {
         return Ok(earlier);
@@ -230,6 +258,10 @@ fn time(workload: &Workload, set: Set, setup: &Setup, directory: &Path) -> Resul
     compare.args(["compare", "-n", &setup.runs.to_string(), "-s", &setup.strategies.join(",")]);
     let peers = setup.peers.iter().filter(|_| set != Set::Musl);
     compare.args(peers.map(|peer| format!("--with={}={}", peer.name, peer.library)));
+    if let Some(base) = paired_with {
+        compare.arg(format!("--paired={}", if base == system { "system" } else { base }));
+        compare.args((setup.skip_glibc && base != system).then_some("--skip-system"));
+    }
     compare.args((!setup.cold).then_some("--prepare=exec ../../../target/bench/warm"));
     compare.arg("--json").arg(&json).arg("--").args(&workload.command);
     // Its table is progress here: stdout is kept for the Markdown.

@@ -1,13 +1,17 @@
 //! The medians of each workload on each allocator, and the ratios drawn from them.
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde::Deserialize;
 
 pub const DEFAULT_STRATEGY: &str = "bucket";
 pub const STRATEGIES: [&str; 4] = [DEFAULT_STRATEGY, "buddy", "slab", "pool"];
 
+/// The peer that time is also given against, and that real programs are paired with.
+pub const RIVAL: &str = "mimalloc";
+
 #[derive(Clone, Copy)]
 pub struct Cost {
+    /// Wall time. In pairs, the baseline's processor time multiplied by the paired ratio.
     pub seconds: f64,
     pub mebibytes: f64,
 }
@@ -24,6 +28,7 @@ pub struct Row {
 #[derive(Deserialize)]
 struct Comparison {
     output_checked: bool,
+    paired_with: Option<String>,
     allocators: Vec<Entry>,
 }
 
@@ -35,29 +40,47 @@ struct Entry {
     stderr: Option<String>,
     seconds: Option<Summary>,
     peak_rss_bytes: Option<Summary>,
+    processor_seconds: Option<Summary>,
+    paired_ratio: Option<Summary>,
 }
 
-#[derive(Deserialize)]
+#[derive(Clone, Copy, Deserialize)]
 struct Summary {
     median: f64,
+}
+
+impl Entry {
+    fn cost(&self, baseline: Option<&Self>) -> Option<Cost> {
+        let seconds = match baseline {
+            Some(baseline) => baseline.processor_seconds?.median * self.paired_ratio?.median,
+            None => self.seconds?.median,
+        };
+        Some(Cost { seconds, mebibytes: self.peak_rss_bytes?.median / 1048576.0 })
+    }
 }
 
 impl Row {
     /// Accepts a comparison only if every allocator did the same work in silence.
     pub fn parse(name: &str, system: &str, json: &str) -> Result<Self> {
-        let comparison: Comparison = serde_json::from_str(json)?;
+        let mut comparison: Comparison = serde_json::from_str(json)?;
         ensure!(comparison.output_checked, "its output varies from run to run");
-        let mut costs = Vec::new();
-        for entry in comparison.allocators {
-            let allocator = if entry.name == "system" { system.to_owned() } else { entry.name };
-            ensure!(!entry.output_differs, "{allocator} changed its output");
-            match (entry.failure.or(entry.stderr), entry.seconds, entry.peak_rss_bytes) {
-                (None, Some(time), Some(rss)) => {
-                    costs.push((allocator, Cost { seconds: time.median, mebibytes: rss.median / 1048576.0 }));
-                }
-                (complaint, ..) => bail!("{allocator}: {}", complaint.unwrap_or("no figures".into())),
-            }
+        let is_baseline = |entry: &Entry| comparison.paired_with.as_ref() == Some(&entry.name);
+        // The tables divide by the first, so the baseline takes the place of a skipped system allocator.
+        if comparison.allocators.iter().all(|entry| entry.name != "system") {
+            comparison.allocators.sort_by_key(|entry| !is_baseline(entry));
         }
+        let baseline = comparison.allocators.iter().find(|entry| is_baseline(entry));
+        let mut costs = Vec::new();
+        for entry in &comparison.allocators {
+            let allocator = if entry.name == "system" { system } else { &entry.name };
+            ensure!(!entry.output_differs, "{allocator} changed its output");
+            if let Some(complaint) = entry.failure.as_ref().or(entry.stderr.as_ref()) {
+                bail!("{allocator}: {complaint}");
+            }
+            costs.push((allocator, entry.cost(baseline)));
+        }
+        let costs = costs.into_iter().map(|(allocator, cost)| Some((allocator.to_owned(), cost?)));
+        let costs = costs.collect::<Option<_>>().context("some figures are missing")?;
         Ok(Self { name: name.into(), costs })
     }
 
@@ -72,7 +95,7 @@ impl Row {
     }
 }
 
-/// The C library's allocator, which always runs first.
+/// The C library's allocator or, where that was skipped, the one that the others were paired with.
 pub fn baseline(rows: &[Row]) -> &str {
     allocators(rows).next().unwrap_or_default()
 }
@@ -112,6 +135,20 @@ pub mod tests {
         let (time, memory) = mean_ratios(&rows, "bucket", "glibc").unwrap();
         assert!((time - 0.5).abs() < 1e-9 && (memory - 2.0).abs() < 1e-9, "{time} {memory}");
         assert_eq!(mean_ratios(&rows, "bucket", "mimalloc"), None);
+    }
+
+    #[test]
+    fn paired_seconds_keep_the_paired_ratio_and_ignore_wall_time() {
+        let entry = |name, processor, ratio| {
+            serde_json::json!({"name": name, "output_differs": false, "seconds": {"median": 9},
+                "peak_rss_bytes": {"median": 1}, "processor_seconds": {"median": processor},
+                "paired_ratio": {"median": ratio}})
+        };
+        let json = serde_json::json!({"output_checked": true, "paired_with": "mimalloc",
+            "allocators": [entry("bucket", 3.0, 0.75), entry("mimalloc", 2.0, 1.0)]});
+        let row = Row::parse("a", "glibc", &json.to_string()).unwrap();
+        let seconds: Vec<_> = row.costs.iter().map(|(name, cost)| (name.as_str(), cost.seconds)).collect();
+        assert_eq!(seconds, [("mimalloc", 2.0), ("bucket", 1.5)]);
     }
 
     #[test]

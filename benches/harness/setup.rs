@@ -3,12 +3,13 @@
 use std::ffi::OsStr;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::process::{Command, Stdio};
-use std::{env, fs, path};
+use std::{env, fs, io, path};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
 
-use crate::workloads;
+use crate::results::{RIVAL, STRATEGIES};
+use crate::workloads::{self, Set};
 
 const LIBRARY: &str = "target/release/libpolymalloc.so";
 
@@ -17,12 +18,34 @@ pub struct Peer {
     pub name: String,
     pub library: String,
     origin: String,
+    /// The item of `WITH` that named it. None for one of `PEERS`.
+    with: Option<String>,
+}
+
+impl Peer {
+    /// From `NAME=PATH`. The origin holds a digest, so that a run is not resumed with another build.
+    pub fn from_file(text: &str) -> Result<Self> {
+        let (name, file) =
+            text.split_once('=').with_context(|| format!("WITH={text}: expected NAME=PATH"))?;
+        let digest = digest(file).with_context(|| format!("cannot read {file}"))?;
+        let library = path::absolute(file)?.display().to_string();
+        Ok(Self {
+            name: name.into(),
+            library,
+            origin: format!("{file}, digest {digest:016x}"),
+            with: Some(text.into()),
+        })
+    }
 }
 
 #[derive(Serialize)]
 pub struct Setup {
     pub runs: u32,
     pub cold: bool,
+    /// Whether every timed set is paired, and not only the real programs.
+    pub all_paired: bool,
+    /// Whether glibc is left out of the pairs.
+    pub skip_glibc: bool,
     pub strategies: Vec<String>,
     pub peers: Vec<Peer>,
     pub machine: String,
@@ -35,7 +58,7 @@ impl Setup {
         let listing = output(Command::new("benches/peers").args(peers))?;
         let peers = listing.lines().map(|line| match line.split('\t').collect::<Vec<_>>()[..] {
             [name, library, origin] => {
-                Ok(Peer { name: name.into(), library: library.into(), origin: origin.into() })
+                Ok(Peer { name: name.into(), library: library.into(), origin: origin.into(), with: None })
             }
             _ => bail!("benches/peers printed {line:?}"),
         });
@@ -44,10 +67,24 @@ impl Setup {
 
     /// With no peers.
     pub fn alone(runs: u32, strategies: Vec<String>) -> Result<Self> {
-        let mut hasher = DefaultHasher::new();
-        fs::read(LIBRARY).context("run `make` first")?.hash(&mut hasher);
-        let (peers, library_digest) = (Vec::new(), hasher.finish());
-        Ok(Self { runs, cold: false, strategies, peers, machine: machine()?, library_digest })
+        let library_digest = digest(LIBRARY).context("run `make` first")?;
+        let (peers, machine) = (Vec::new(), machine()?);
+        Ok(Self {
+            runs,
+            cold: false,
+            all_paired: false,
+            skip_glibc: false,
+            strategies,
+            peers,
+            machine,
+            library_digest,
+        })
+    }
+
+    /// The allocator that the others are paired with on `set`. None if they take turns.
+    pub fn paired_with(&self, set: Set) -> Option<&'static str> {
+        let has_rival = set != Set::Musl && self.peers.iter().any(|peer| peer.name == RIVAL);
+        (self.all_paired || set.is_paired()).then_some(if has_rival { RIVAL } else { set.system().0 })
     }
 
     /// glibc, then the strategies, then the peers.
@@ -71,11 +108,14 @@ impl Setup {
 
     /// The paragraph that stands beside the figures of `make ARGUMENTS`.
     pub fn method(&self, arguments: &str) -> String {
-        let names: Vec<_> = self.peers.iter().map(|peer| peer.name.as_str()).collect();
+        let usual = self.peers.iter().filter(|peer| peer.with.is_none());
+        let names: Vec<_> = usual.map(|peer| peer.name.as_str()).collect();
+        let files: Vec<_> = self.peers.iter().filter_map(|peer| peer.with.as_deref()).collect();
+        let with = if files.is_empty() { String::new() } else { format!(" WITH={}", files.join(",")) };
         let peers: Vec<_> =
             self.peers.iter().map(|peer| format!("{} ({})", peer.name, peer.origin)).collect();
         format!(
-            "From `make {arguments} STRATEGY={} PEERS={}`.\n{}.\nPeers: {}.\n",
+            "From `make {arguments} STRATEGY={} PEERS={}{with}`.\n{}.\nPeers: {}.\n",
             self.strategies.join(","),
             names.join(","),
             self.machine,
@@ -93,7 +133,8 @@ pub struct Allocator {
 impl Allocator {
     /// The words that run `command` on this allocator.
     pub fn under(&self, command: &[String]) -> Vec<String> {
-        let strategy = self.library.ends_with(LIBRARY).then(|| format!("POLYMALLOC_STRATEGY={}", self.name));
+        let strategy =
+            STRATEGIES.contains(&self.name.as_str()).then(|| format!("POLYMALLOC_STRATEGY={}", self.name));
         let start = ["env".into(), format!("LD_PRELOAD={}", self.library)];
         start.into_iter().chain(strategy).chain(command.iter().cloned()).collect()
     }
@@ -115,6 +156,12 @@ pub fn among_workloads(program: impl AsRef<OsStr>) -> Command {
     command.envs([("PYTHONMALLOC", "malloc"), ("USE_ZEND_ALLOC", "0"), ("OPENBLAS_NUM_THREADS", "1")]);
     command.current_dir(workloads::DIRECTORY).stdin(Stdio::null());
     command
+}
+
+fn digest(file: &str) -> io::Result<u64> {
+    let mut hasher = DefaultHasher::new();
+    fs::read(file)?.hash(&mut hasher);
+    Ok(hasher.finish())
 }
 
 fn machine() -> Result<String> {

@@ -2,28 +2,32 @@
 
 use anyhow::{Context, Result};
 
-use crate::results::{self, Cost, DEFAULT_STRATEGY, Row};
+use crate::results::{self, Cost, DEFAULT_STRATEGY, RIVAL, Row};
 use crate::workloads::THREAD_COUNTS;
-
-/// The peer that time is also given against.
-const RIVAL: &str = "mimalloc";
 
 /// The smallest excess that is listed as a loss: of time over the fastest peer, of memory over glibc.
 const TIME_LOSS: f64 = 1.02;
 const MEMORY_LOSS: f64 = 1.15;
 
 /// The means of one set, its losses, and then every figure.
-pub fn timed_set(rows: &[Row]) -> String {
+pub fn timed_set(rows: &[Row], paired_with: Option<&str>) -> String {
+    let times = match paired_with {
+        Some(base) => {
+            let ratio =
+                |row: &Row, cost: &Cost| cost.seconds / row.cost(base).map_or(f64::NAN, |base| base.seconds);
+            format!("### Paired processor time ÷ {base}\n\n{}", each_workload(rows, ratio, 3))
+        }
+        None => format!("### Seconds\n\n{}", each_workload(rows, |_, cost| cost.seconds, 3)),
+    };
     format!(
-        "{}\n{}\n### Seconds\n\n{}\n### Peak RSS in MiB\n\n{}",
-        means(rows),
+        "{}\n{}\n{times}\n### Peak RSS in MiB\n\n{}",
+        means(rows, if paired_with.is_some() { 3 } else { 2 }),
         losses(rows),
-        each_workload(rows, |cost| cost.seconds, 3),
-        each_workload(rows, |cost| cost.mebibytes, 1)
+        each_workload(rows, |_, cost| cost.mebibytes, 1)
     )
 }
 
-pub fn means(rows: &[Row]) -> String {
+fn means(rows: &[Row], places: usize) -> String {
     let mut header = vec![String::new()];
     let mut body: Vec<_> = results::allocators(rows).map(|name| vec![name.to_owned()]).collect();
     let mut column = |title: String, rows: &[Row], base, part: fn((f64, f64)) -> f64| {
@@ -32,12 +36,16 @@ pub fn means(rows: &[Row]) -> String {
             return;
         };
         header.push(title);
-        body.iter_mut().zip(ratios).for_each(|(cells, ratios)| cells.push(format!("{:.2}", part(ratios))));
+        body.iter_mut()
+            .zip(ratios)
+            .for_each(|(cells, ratios)| cells.push(format!("{:.places$}", part(ratios))));
     };
-    for base in [results::baseline(rows), RIVAL] {
+    let mut bases = vec![results::baseline(rows), RIVAL];
+    bases.dedup();
+    for &base in &bases {
         column(format!("time ÷ {base}"), rows, base, |(time, _)| time);
     }
-    for base in [results::baseline(rows), RIVAL] {
+    for &base in &bases {
         column(format!("RSS ÷ {base}"), rows, base, |(_, memory)| memory);
     }
     for count in THREAD_COUNTS {
@@ -77,10 +85,10 @@ fn worst_first<'a>(ratios: impl Iterator<Item = (f64, &'a str, String)>, thresho
     if items.is_empty() { "no workload".into() } else { items.join(", ") }
 }
 
-fn each_workload(rows: &[Row], part: fn(&Cost) -> f64, places: usize) -> String {
+fn each_workload(rows: &[Row], part: impl Fn(&Row, &Cost) -> f64, places: usize) -> String {
     let header = [""].into_iter().chain(results::allocators(rows)).map(str::to_owned).collect();
     let body = rows.iter().map(|row| {
-        let figures: Vec<_> = row.costs.iter().map(|(_, cost)| part(cost)).collect();
+        let figures: Vec<_> = row.costs.iter().map(|(_, cost)| part(row, cost)).collect();
         line(format!("`{}`", row.name), &figures, places)
     });
     table(header, body.collect())

@@ -43,6 +43,11 @@ impl Set {
         }
     }
 
+    /// Whether it is timed in pairs. Those share one core, which would hide what the other sets are there to show.
+    pub fn is_paired(self) -> bool {
+        matches!(self, Self::Programs | Self::HeldOut)
+    }
+
     /// The C library whose `malloc` is compared with, and the command that is built for it.
     pub fn system(self) -> (&'static str, &'static str) {
         match self {
