@@ -5,43 +5,40 @@ const MIB: usize = 1 << 20;
 
 // ---- Threads ----
 
-/// Each thread has a shard to itself, up to this many. One that is in use costs a few pages a size.
+/// Each thread has a shard to itself, up to this many, and gets an owner at once. Each costs a few pages a size.
 pub const SHARDS: usize = 64;
 /// But each takes a chunk or two, so under `ulimit -v` there is one shard for this much. The program needs the rest.
 pub const ADDRESSES_PER_SHARD: usize = 64 * MIB;
-/// Caches of ended threads that keep their blocks for the next new thread, which makes brief threads cheap.
-pub const PARKED_CACHES: usize = 8;
-/// libc frees a few blocks in a thread that is past its destructors. Those must not earn it a cache.
-pub const FREES_BEFORE_CACHE: u8 = 8;
+/// Any further thread gets an owner once it has made this many calls within [`QUIET_MS`]. A call that finds the
+/// common owner locked counts for more.
+pub const BUSY_CALLS: u32 = 512;
+pub const CONTENDED_CALL: u32 = 32;
+/// A tag has room for twice as many.
+pub const MOST_OWNERS: usize = 4096;
+/// libc frees a few blocks in a thread that is past its destructors. Those must not earn it a slot.
+pub const FREES_BEFORE_SLOT: u8 = 8;
 /// How long `fork` and the other threads wait for each other. Either may hold a lock that the other needs.
 pub const FORK_PATIENCE_MS: u64 = 20;
 
-// ---- Thread caches ----
+// ---- Small blocks ----
 
-/// What one cache may hold, and all together, unless that leaves each less than the least.
+/// From here up a span has too few blocks for a cursor, and reusing the last block freed saves a cache miss.
+pub const LEAST_STACKED: usize = KIB;
+/// A stack starts with room for this much, and grows to this many blocks.
+pub const FIRST_STACK: usize = 16 * KIB;
+pub const STACK_DEPTH: usize = 64;
+/// What one owner's stacks may hold, and all owners' together, unless that leaves each less than the least.
 pub const MOST_CACHED: usize = 8 * MIB;
 pub const ALL_CACHED: usize = 32 * MIB;
 pub const LEAST_CACHED: usize = 256 * KIB;
-/// One cache holds at most this fraction of `POLYMALLOC_LIMIT`.
+/// And no more than this fraction of `POLYMALLOC_LIMIT`.
 pub const CACHE_SHARE_OF_LIMIT: usize = 512;
-/// A stack starts this small, so that a thread which allocates little costs little.
-pub const FIRST_STACK: usize = 512;
-/// A batch is large enough to spread the cost of a lock.
-pub const BATCH: usize = 32 * KIB;
-pub const BATCH_BLOCKS: usize = 1024;
-/// Other shards' blocks are of no use to the thread, so it gathers fewer.
-pub const OUTBOUND: usize = 8 * KIB;
-/// A size that is freed in bursts and wanted again gets a stack that holds a burst.
-pub const CYCLE: usize = 256 * KIB;
-pub const CYCLE_BLOCKS: std::ops::RangeInclusive<usize> = 64..=8192;
-/// Such a stack is emptied once in this many ticks, some 300,000 calls, to put its blocks in order again.
-pub const TICKS_IN_ORDER: u16 = 1024;
-/// Blocks further apart than this are in different spans.
-pub const FAR: usize = 256 * KIB;
-/// A shard that gets this much back in no order, with nothing taken, is at the end of a burst.
-pub const DRAINING: usize = 4 * MIB;
-/// Each cached block may then keep a span resident, so caches keep one block for this much of the burst.
-pub const BURST_PER_BLOCK: usize = MIB;
+/// Within the same bounds, an owner that frees spans and wants them again keeps this much of them empty.
+pub const MOST_EMPTY: usize = 4 * MIB;
+/// An owner borrows from one that has this much more in spans with room than it is likely to need.
+pub const WORTH_BORROWING: usize = 512 * KIB;
+/// It gets a span of its own for every so many spans' worth that it borrows.
+pub const BORROWED_SPANS: usize = 16;
 
 // ---- The countdown ----
 
@@ -58,8 +55,7 @@ pub const QUIET_MS: u64 = 20;
 
 /// Memory that stays idle through one whole period goes back.
 pub const PERIOD_MS: u64 = 750;
-/// A shard that cuts new runs for this fraction of what it has in use, or for the least, has passed its holes
-/// over. They age then, without waiting for the period.
+/// Purge an owner or a shard early once it has grown by this fraction, and by the least, without reusing its room.
 pub const TURNOVER_SHARE: usize = 16;
 pub const LEAST_TURNOVER: usize = 4 * MIB;
 /// What may stay idle in any case: in the arena, and between the blocks of one shard.
@@ -78,8 +74,6 @@ pub const END_OF_BURST: usize = 8;
 pub const WORTH_SPLITTING: usize = 4;
 /// A stretch of free addresses is worth one more of the process's limited mappings from here up.
 pub const WORTH_UNMAPPING: usize = 16 * MIB;
-/// The free room in one size's spans from which other shards borrow before they grow.
-pub const WORTH_BORROWING: usize = 256 * KIB;
 /// A shard reports its growth in steps of this size, so that the process's one count is seldom written.
 pub const QUOTA_STEP: usize = 128 * KIB;
 
@@ -110,7 +104,7 @@ pub const MOST_MAPPINGS: usize = 32 * 1024;
 
 /// A shard's dense blocks get huge pages once they have grown by this much, so that small programs pay nothing.
 pub const HUGE_AFTER: usize = 4 * MIB;
-/// Spans with less than this fraction free are worth the huge pages that they have missed or lost.
+/// A chunk with less than this fraction free is worth the huge page that it has missed or lost.
 pub const FILLED: usize = 16;
 /// Each edge between huge and small pages is a mapping to the kernel.
 pub const MOST_HUGE_EDGES: isize = 8192;
@@ -124,5 +118,3 @@ pub const REUSE_SHARE: usize = 16;
 pub const EXAMINE_FIRST: usize = 128 * KIB;
 /// From here up, a `calloc` that may be barely written has the kernel zero its pages.
 pub const LAZY_ZERO: usize = 128 * KIB;
-/// The new blocks that a refill may mark, and so make resident, while few of their size are in use.
-pub const FEW_NEW: usize = KIB;

@@ -95,7 +95,7 @@ fn no_files_of_a_folder_use_each_other_in_a_circle() {
         |edges: &[(&str, &str)]| edges.iter().map(|&(from, to)| (from.into(), [to.into()].into())).collect();
     assert_eq!(circles(graph(&[("a", "b"), ("b", "c"), ("c", "b"), ("d", "e")])), ["b", "c"]);
     let src = Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
-    assert!(uses_within(&src, &src.join("heap"))["shard"].contains("pages"));
+    assert!(uses_within(&src, &src.join("heap"))["small"].contains("shard"));
     let folders =
         BTreeSet::from_iter(files(src.clone()).into_iter().map(|file| file.parent().unwrap().to_owned()));
     for folder in folders.iter().filter(|&folder| *folder != src) {

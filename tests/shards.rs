@@ -1,10 +1,10 @@
 //! Each strategy on a heap of its own, against a plain model. One real thread plays several, each with its
-//! own cache and shard, so that a seed fixes the whole run.
+//! own owner and shard, so that a seed fixes the whole run.
 
 use polymalloc::arena::Block;
 use polymalloc::config::StrategyKind;
 use polymalloc::fault::Call;
-use polymalloc::heap::{ExtentKind, Heap, Local, Request};
+use polymalloc::heap::{ExtentKind, Heap, Local, Request, Span};
 use polymalloc::os::memory;
 use std::collections::BTreeMap;
 
@@ -102,13 +102,13 @@ impl Model {
 
     fn verify(&self) {
         assert_eq!(self.heap.verify(), Ok(()));
-        let mut lent_in_all = 0;
-        let totals = self.heap.survey(&mut |extent| match extent.kind {
-            ExtentKind::Span { lent, .. } => lent_in_all += lent,
-            ExtentKind::Large | ExtentKind::Mapping => lent_in_all += 1,
+        let mut live_in_all = 0;
+        self.heap.survey(&mut |extent| match extent.kind {
+            ExtentKind::Span { live, .. } => live_in_all += live,
+            ExtentKind::Large | ExtentKind::Mapping => live_in_all += 1,
             ExtentKind::Free { .. } => {}
         });
-        assert_eq!(lent_in_all - totals.cached.iter().sum::<usize>(), self.live.len());
+        assert_eq!(live_in_all, self.live.len());
         assert!(self.heap.used() <= self.heap.policy().limit.get().unwrap_or(usize::MAX));
     }
 
@@ -138,7 +138,9 @@ impl Model {
             self.free(0);
         }
         self.verify();
-        self.heap.reclaim(&self.threads[0], true);
+        // A thread's current spans go only when it calls, or has ended.
+        self.heap.detach(&self.threads[1]);
+        [2, 3, 0].iter().for_each(|&thread| _ = self.heap.reclaim(&self.threads[thread], true));
         self.heap.survey(&mut |extent| assert_eq!(extent.kind, ExtentKind::Free { resident: false }));
     }
 }
@@ -210,7 +212,7 @@ fn no_two_threads_blocks_share_a_cache_line() {
 }
 
 #[test]
-fn the_holes_that_one_shard_has_to_spare_serve_another() {
+fn the_room_that_one_thread_has_to_spare_serves_another() {
     for strategy in StrategyKind::ALL {
         let mut model = Model::new(strategy, 1, |_| {});
         let blocks = Vec::from_iter((0..100_000).filter_map(|_| model.take(0, Request::plain(64))));
@@ -226,7 +228,7 @@ fn the_holes_that_one_shard_has_to_spare_serve_another() {
 }
 
 #[test]
-fn a_span_with_holes_serves_again_and_still_knows_its_free_blocks() {
+fn a_purged_span_serves_again_and_still_knows_its_free_blocks() {
     for strategy in StrategyKind::ALL {
         let mut model = Model::new(strategy, 1, |_| {});
         let blocks = Vec::from_iter((0..8000).filter_map(|_| model.take(0, Request::plain(400))));
@@ -235,17 +237,12 @@ fn a_span_with_holes_serves_again_and_still_knows_its_free_blocks() {
         model.heap.trim(&model.threads[1]);
         let mut given_back = 0;
         model.heap.survey(&mut |extent| {
-            if let ExtentKind::Span { holes, .. } = extent.kind {
-                given_back += holes;
+            if let ExtentKind::Span { purged, .. } = extent.kind {
+                given_back += purged;
             }
         });
         assert!(given_back > MIB || memory::page_size() > 4096, "{strategy:?}: {given_back}");
-        let is_live = |&start: &usize| {
-            model
-                .heap
-                .starting_at(&model.threads[0], start)
-                .is_some_and(|found| !model.heap.is_marked(&found))
-        };
+        let is_live = |&start: &usize| model.heap.starting_at(start).is_some_and(|found| !found.seems_free());
         assert!(!freed.iter().any(is_live) && model.live.keys().all(is_live), "{strategy:?}");
         (0..freed.len()).for_each(|_| _ = model.take(0, Request::plain(400)));
         assert!(freed.iter().filter(|start| model.live.contains_key(start)).count() > freed.len() * 9 / 10);
@@ -254,13 +251,12 @@ fn a_span_with_holes_serves_again_and_still_knows_its_free_blocks() {
 }
 
 #[test]
-fn the_checker_notices_a_lost_mark() {
+fn the_checker_notices_a_bit_that_stands_for_no_block() {
     let mut model = Model::new(StrategyKind::Bucket, 1, |_| {});
-    let [kept, freed] = [(); 2].map(|()| model.take(4, Request::plain(16)).unwrap());
-    model.give(4, freed);
-    // SAFETY: the span is mapped, since it has a live block.
-    unsafe { *(freed as *mut [usize; 2]) = [kept; 2] };
-    assert_eq!(model.heap.verify(), Err(("a free block has its mark", freed)));
+    let start = model.take(0, Request::plain(48)).unwrap();
+    let span = Span::around(model.heap.map(), start).unwrap();
+    span.bitmaps().flip_own(span.capacity() / 64, 1 << 63);
+    assert_eq!(model.heap.verify(), Err(("every bit stands for a block", span.first())));
 }
 
 #[test]

@@ -74,17 +74,18 @@ static pthread_barrier_t barrier;
 
 static void *free_and_sleep(void *unused) {
     chain_free(chain_up_to(200, 100 * KIB));
+    chain_free(chain_up_to(5000, 100 * KIB));
     pthread_barrier_wait(&barrier);
     pthread_barrier_wait(&barrier);
     return unused;
 }
 
-TEST(another_threads_cache_counts_as_cached) {
+TEST(what_a_sleeping_thread_has_freed_is_free) {
     pthread_barrier_init(&barrier, NULL, 2);
     polymalloc_stats before = stats();
     pthread_t thread = start_thread(free_and_sleep, NULL);
     pthread_barrier_wait(&barrier);
-    CHECK_SIZES(stats().cached, >, before.cached);
+    CHECK_SIZES(stats().cached, ==, 0);
     CHECK_SIZES(stats().in_use, <, before.in_use + 4 * KIB);
     pthread_barrier_wait(&barrier);
     join_thread(thread);

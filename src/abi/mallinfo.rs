@@ -31,13 +31,13 @@ pub extern "C" fn mallinfo2() -> Wide {
     Wide {
         arena: census.arena_bytes(),
         ordblks: census.free_pieces,
-        smblks: census.cached_blocks,
+        smblks: 0,
         hblks: census.mappings,
         hblkhd: census.mapped,
         usmblks: 0,
-        fsmblks: totals.cached,
+        fsmblks: 0,
         uordblks: totals.in_use - census.mapped,
-        fordblks: totals.cached + totals.free_blocks + totals.free_pages,
+        fordblks: totals.free_blocks + totals.free_pages,
         keepcost: totals.free_pages,
     }
 }

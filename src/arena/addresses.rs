@@ -1,15 +1,14 @@
 //! Where a stretch of the arena lies, and the three tables that describe it.
 
 use super::record::Record;
-use super::units::{CHUNK, PAGE, Run};
-use crate::os::loads;
+use super::units::{CHUNK, PAGE, PAGES_IN_CHUNK, Run};
 
 /// The most that an arena can span. It keeps the number of a 1 KiB granule within 31 bits.
 pub const WINDOW: usize = 1 << 41;
 /// An offset and its address agree modulo this, so it is the largest alignment that an offset can vouch for.
 pub const BASE_ALIGN: usize = 32 << 20;
 /// The size of an entry of the page map.
-pub const ENTRY_BYTES: usize = 16;
+pub const ENTRY_BYTES: usize = 8;
 
 /// The shape of the tables, which the strategy chooses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,6 +24,32 @@ pub struct Geometry {
 }
 
 impl Geometry {
+    /// The bytes of a bitmap for a page of the smallest blocks.
+    const BITMAP: usize = PAGE / 16 / 8;
+    /// A span of pages has the records of all its pages to itself, and may end in the next chunk.
+    const PAGE_RECORDS: usize = PAGES_IN_CHUNK + 32;
+
+    /// For spans of whole pages. A record has room for both bitmaps unless its blocks are the smallest. Their shared
+    /// bitmaps lie after the chunk's records, where a process with one thread never touches them.
+    pub fn of_pages(header_bytes: usize) -> Self {
+        let record_bytes = (size_of::<Record>() + Self::BITMAP).next_multiple_of(64);
+        let chunk_record_bytes = Self::PAGE_RECORDS * (record_bytes + Self::BITMAP);
+        let chunk_record_bytes = chunk_record_bytes.next_multiple_of(4096);
+        Self { granule_shift: PAGE.ilog2() as usize, header_bytes, record_bytes, chunk_record_bytes }
+    }
+
+    /// For spans of up to 64 blocks that are nodes of a buddy tree, down to `leaf` bytes.
+    pub fn of_nodes(header_bytes: usize, leaf: usize) -> Self {
+        let record_bytes = size_of::<Record>() + 2 * size_of::<u64>();
+        let chunk_record_bytes = 2 * CHUNK / leaf * record_bytes;
+        Self { granule_shift: leaf.ilog2() as usize, header_bytes, record_bytes, chunk_record_bytes }
+    }
+
+    #[inline]
+    fn is_paged(self) -> bool {
+        self.granule_shift == PAGE.ilog2() as usize
+    }
+
     /// For each table, its bytes for one chunk.
     pub fn strides(self) -> [usize; 3] {
         [self.header_bytes, (CHUNK >> self.granule_shift) * ENTRY_BYTES, self.chunk_record_bytes]
@@ -79,17 +104,19 @@ impl Addresses {
     #[inline]
     pub fn record(&self, run: Run) -> usize {
         let (chunk, offset) = (run.start / CHUNK, run.start % CHUNK);
-        let is_paged = self.geometry.granule_shift == PAGE.ilog2() as usize;
-        let index = if is_paged { offset / PAGE } else { (CHUNK + offset) >> ((run.len - 1).ilog2() + 1) };
-        self.records_of(chunk).wrapping_add(index * self.geometry.record_bytes)
+        let node = || (CHUNK + offset) >> ((run.len - 1).ilog2() + 1);
+        let index = if self.geometry.is_paged() { offset / PAGE } else { node() - 1 };
+        self.records_of(chunk).wrapping_add(index * self.geometry.record_bytes + 64 - Record::LINKS)
     }
 
-    /// Starts to fetch the record that the block at `address` needs, unless its span starts on an earlier page. A
-    /// block that lies elsewhere does no harm.
+    /// Where the shared bitmap of that span lies, if each of its bitmaps has `words`.
     #[inline]
-    pub fn prefetch_record(&self, address: usize, span_len: usize) {
-        let record = self.record(Run { start: address.wrapping_sub(self.base) % WINDOW, len: span_len });
-        loads::prefetch(record);
-        loads::prefetch(record.wrapping_add(size_of::<Record>() + 8));
+    pub fn shared_bitmap(&self, run: Run, words: usize) -> usize {
+        let (record_bytes, end) = (self.geometry.record_bytes, size_of::<Record>() + 8 * words);
+        if !self.geometry.is_paged() || end + 8 * words <= run.len / PAGE * record_bytes {
+            return self.record(run) + end;
+        }
+        let apart = Geometry::PAGE_RECORDS * record_bytes + run.start % CHUNK / PAGE * Geometry::BITMAP;
+        self.records_of(run.start / CHUNK).wrapping_add(apart)
     }
 }

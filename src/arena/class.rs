@@ -6,12 +6,12 @@ pub type Bin = u16;
 /// Testing whether an offset in a span is that of a block would take a division. Instead we multiply by
 /// `magic = 2^32 / size + 1`, modulo 2^32. Block `i` gives `i * excess`, where `excess` is the little by
 /// which `size * magic` passes 2^32, and any other offset gives at least `magic`. So one comparison
-/// says both "this is the start of a block" and "it is among the first `n`".
+/// says both "this is the start of a block" and "it is one of the span's". The high half is `i`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Class {
     pub bin: Bin,
     size: u32,
-    pub(super) magic: u32,
+    magic: u32,
     capacity: u16,
     span_kib: u16,
 }
@@ -43,8 +43,19 @@ impl Class {
     }
 
     #[inline]
-    pub(super) const fn excess(&self) -> u32 {
+    const fn excess(&self) -> u32 {
         self.size.wrapping_mul(self.magic)
+    }
+
+    #[inline]
+    pub const fn magic(&self) -> u32 {
+        self.magic
+    }
+
+    /// The product of the block that would follow the last.
+    #[inline]
+    pub const fn limit(&self) -> u32 {
+        self.capacity as u32 * self.excess()
     }
 
     #[inline]
@@ -62,27 +73,16 @@ impl Class {
         (self.span_kib as usize) << 10
     }
 
-    /// The index of the block at `offset` in its span.
-    #[inline]
-    pub fn index(&self, offset: usize) -> usize {
-        (offset * self.magic as usize) >> 32
-    }
-
-    /// Tries every offset of a span: exactly the starts of the announced blocks must pass.
+    /// Tries every offset of a span: exactly the starts of the blocks must pass.
     #[cfg(test)]
     pub fn assert_finds_only_blocks(&self) {
         assert!(self.is_exact() && Self::unpack(self.bin, self.pack()) == *self, "{self:?}");
         assert!((1..=self.span_len() / self.size()).contains(&self.capacity()), "{self:?}");
-        for announced in [1, u32::from(self.capacity)] {
-            for offset in 0..self.span_len() as u32 {
-                let passes = offset.wrapping_mul(self.magic) < announced * self.excess();
-                assert_eq!(
-                    passes,
-                    offset % self.size == 0 && offset / self.size < announced,
-                    "{self:?} at {offset}"
-                );
-                assert!(!passes || self.index(offset as usize) == (offset / self.size) as usize);
-            }
+        for offset in 0..self.span_len() {
+            let product = offset * self.magic as usize;
+            let (index, passes) = (product >> 32, (product as u32) < self.limit());
+            let is_block = offset % self.size() == 0 && offset / self.size() < self.capacity();
+            assert!(passes == is_block && (!passes || index * self.size() == offset), "{self:?} at {offset}");
         }
     }
 }

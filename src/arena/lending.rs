@@ -11,6 +11,7 @@ use super::mappings::Mappings;
 use super::page_map::PageMap;
 use super::policy::Policy;
 use super::quota::Quota;
+use super::secret::Secret;
 use super::space::Space;
 use super::stock::{State, Stock};
 use super::units::{CHUNK, Density, bytes_in};
@@ -36,6 +37,7 @@ pub struct Loan {
 pub struct Arena {
     pub map: PageMap,
     pub policy: Policy,
+    pub secret: Secret,
     pub quota: Quota,
     pub backing: Backing,
     pub mappings: Mappings,
@@ -57,6 +59,7 @@ impl Arena {
         Self {
             map: PageMap::new(),
             policy: Policy::new(),
+            secret: Secret::new(),
             quota: Quota::new(),
             backing: Backing::new(),
             mappings: Mappings::new(),
@@ -66,7 +69,7 @@ impl Arena {
 
     /// Sets the arena up. This makes no system call, and is done once, before any other use.
     pub fn configure(&self, geometry: Geometry) {
-        self.map.draw_secret();
+        self.secret.draw();
         self.space().configure(geometry);
     }
 

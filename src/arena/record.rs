@@ -1,54 +1,45 @@
 //! The record of a span. It lies in a table beside the heap, so blocks have no header and an overflow cannot
 //! reach it.
+//!
+//! ```text
+//! | links | what `free` reads | the owner's bitmap | the shared bitmap, if there is room |
+//!         ^ a cache line starts here
+//! ```
 
-/// A span, named by one more than the number of the KiB at which it starts. Zero is no span.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(transparent)]
-pub struct SpanId(u32);
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicUsize};
 
-impl SpanId {
-    pub const NONE: Self = Self(0);
-
-    #[inline]
-    pub fn at(offset: usize) -> Self {
-        Self((offset >> 10) as u32 + 1)
-    }
-
-    #[inline]
-    pub fn offset(self) -> Option<usize> {
-        self.0.checked_sub(1).map(|kib| (kib as usize) << 10)
-    }
-}
-
-/// Which of its size class's lists a span is on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(u8)]
-pub enum Listed {
-    /// On none: it has no free block.
-    Full,
-    Partial,
-    /// Its whole free pages have gone back, and no block has come back since.
-    Swept,
-    /// On none, while a thread gives its free pages back.
-    Sweeping,
-}
-
-/// A bitmap follows it, with a bit set for each block that has been handed out and has come back.
-#[repr(C, align(8))]
+/// `heap/small/` gives the fields their meaning. Those from `first` to `shared` are set before the page map names
+/// the record, and but for `tag` and `until` they stay as they are until it no longer does.
+#[repr(C)]
 pub struct Record {
-    pub previous: SpanId,
-    pub next: SpanId,
-    /// The bytes of the pages between its blocks that have gone back.
-    pub holes: u32,
-    /// Blocks that are in use or in a thread cache.
-    pub lent: u16,
-    /// Blocks that have ever been lent. The others are the highest.
-    pub touched: u16,
-    /// The block that came back last.
-    pub top: u16,
-    pub listed: Listed,
-    /// The blocks that were never lent are zero.
-    pub is_clean: bool,
-    /// They are not resident either.
-    pub is_sparse: bool,
+    /// Its neighbours on a list, as addresses of records.
+    pub previous: AtomicUsize,
+    pub next: AtomicUsize,
+    /// The address of the first block.
+    pub first: AtomicUsize,
+    /// As in [`super::Class`].
+    pub magic: AtomicU32,
+    /// The product of the block that would follow the last.
+    pub limit: AtomicU32,
+    /// Who owns the span, and what its owner must know before it frees a block.
+    pub tag: AtomicU16,
+    /// The owner's frees until it looks at the span again.
+    pub until: AtomicU16,
+    pub bin: AtomicU16,
+    /// The size of a block, divided by 16.
+    pub sixteenths: AtomicU16,
+    pub capacity: AtomicU16,
+    /// How many words after the owner's bitmap the shared one starts.
+    pub shared: AtomicU16,
+    /// The KiB between its blocks that have gone back to the kernel.
+    pub purged_kib: AtomicU16,
+    /// Which list it is on.
+    pub state: AtomicU8,
+    /// The blocks from this one up have never been written. `u8::MAX` stands for none.
+    pub untouched: AtomicU8,
+}
+
+impl Record {
+    /// The bytes before the part that starts a cache line.
+    pub const LINKS: usize = std::mem::offset_of!(Self, first);
 }

@@ -16,9 +16,6 @@ const _: () = assert!(PAGES_IN_CHUNK == PageSet::BITS as usize);
 pub struct Block(*mut u8);
 
 impl Block {
-    /// What fills an array before any block is put there.
-    pub const NONE: Self = Self(std::ptr::null_mut());
-
     /// The heap's memory comes from system calls, so its provenance is exposed.
     ///
     /// # Safety

@@ -1,12 +1,12 @@
 //! Allocating, when the fast path could not: a small block, a large one, or one with a mapping of its own.
 
-use super::local::Local;
 use super::request::Request;
-use super::shard::{SAMPLED, Shards};
-use super::size_class::Batch;
+use super::shard::Shards;
+use super::small::SAMPLED;
 use super::state::Heap;
+use super::thread::Local;
 use crate::arena::{Block, Class};
-use crate::strategy::Placement;
+use std::sync::atomic::Ordering::Relaxed;
 
 impl Heap {
     /// Allocates a block. If memory is short it gives back all that it can, and tries again.
@@ -25,29 +25,22 @@ impl Heap {
 
     #[inline]
     fn attempt(&self, local: &Local, request: Request) -> Option<Block> {
-        // A buddy tree hands out its smallest hole, which never has a free buddy to grow into.
-        let grows = request.grows && self.strategy().ask(|strategy| strategy.placement()) != Placement::Buddy;
-        let Some(class) = self.strategy().class_for(request.size, request.align).filter(|_| !grows) else {
-            return self.allocate_large(local, request);
-        };
-        if let Some(first) = local.cache.get().and_then(|cache| cache.pop(class.bin)) {
-            return Some(hand_out(Batch { first, is_zero: false, others: 0 }, request));
+        let grows = request.grows && self.strategy().ask(|strategy| strategy.placement()).grows_in_place();
+        match self.strategy().class_for(request.size, request.align).filter(|_| !grows) {
+            Some(class) => self.allocate_small(local, class, request).map(|taken| hand_out(taken, request)),
+            None => self.allocate_large(local, request),
         }
-        self.refill(local, class, request).map(|batch| hand_out(batch, request))
     }
 
+    /// Also returns whether the block is zero.
     #[inline]
-    fn refill(&self, local: &Local, class: Class, request: Request) -> Option<Batch> {
-        let had_cache = local.cache.get().is_some();
-        let visit = self.enter(local);
-        match visit.cache() {
-            // A cache that the thread has only just been given may have blocks.
-            Some(own) => match (!had_cache).then(|| own.cache.pop(class.bin)).flatten() {
-                Some(first) => Some(Batch { first, is_zero: false, others: 0 }),
-                None => own.refill(local.shard(), class, request),
-            },
-            None => self.shards.refill(local.shard(), class, request, &mut [Block::NONE]),
+    fn allocate_small(&self, local: &Local, class: Class, request: Request) -> Option<(Block, bool)> {
+        if let Some(block) = local.take(class.bin) {
+            return Some((block, false));
         }
+        let _visit = self.enter(local);
+        let owner = local.held().or_else(|| self.threads.find_owner(local, self.policy()))?;
+        self.supply(local).take(owner, local.shard(), class, request)
     }
 
     #[inline(never)]
@@ -56,7 +49,12 @@ impl Heap {
             return None;
         }
         let (_visit, shards) = (self.enter(local), &self.shards);
-        shards.get(local.shard()).evidence.look_before(&shards.arena, request.size, request.zeroed);
+        let shard = shards.get(local.shard());
+        // Before more memory becomes resident, the thread's empty spans go back to the pages.
+        if let Some(own) = local.held().filter(|_| shard.idle.load(Relaxed) < request.size) {
+            self.supply(local).locked(own, |locked| locked.release_empty(request.size));
+        }
+        shard.evidence.look_before(&shards.arena, request.size, request.zeroed);
         if !Shards::fits_arena(request) || shards.prefers_mapping(local.shard(), request) {
             return shards.allocate_mapped(local.shard(), request);
         }
@@ -68,8 +66,8 @@ impl Heap {
         let Some(class) = self.strategy().class_for(request.size, request.align) else {
             return self.allocate(local, request);
         };
-        let _visit = self.enter(local);
-        self.shards.refill(SAMPLED, class, request, &mut [Block::NONE]).map(|batch| hand_out(batch, request))
+        let (_visit, owner) = (self.enter(local), self.threads.owners.get_or_make(SAMPLED)?);
+        self.supply(local).take(owner, local.shard(), class, request).map(|taken| hand_out(taken, request))
     }
 
     /// Allocates with no lock at all, for a thread that may hold one: a mapping for each block.
@@ -80,10 +78,10 @@ impl Heap {
 }
 
 #[inline]
-fn hand_out(batch: Batch, request: Request) -> Block {
-    if request.zeroed && !batch.is_zero {
+fn hand_out((block, is_zero): (Block, bool), request: Request) -> Block {
+    if request.zeroed && !is_zero {
         // SAFETY: the block is ours, and at least this long.
-        unsafe { batch.first.as_ptr().write_bytes(0, request.size) };
+        unsafe { block.as_ptr().write_bytes(0, request.size) };
     }
-    batch.first
+    block
 }

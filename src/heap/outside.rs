@@ -1,7 +1,7 @@
 //! A heap at the edges of its life: before it is set up, and when its code is about to be unloaded.
 
-use super::local::Local;
 use super::state::Heap;
+use super::thread::Local;
 use crate::os::memory;
 
 impl Heap {

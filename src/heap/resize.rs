@@ -1,10 +1,12 @@
 //! Resizing: in place where possible, and otherwise with room to grow.
 
-use super::local::Local;
-use super::request::{Found, Kind, Request};
+use super::found::{Found, Kind};
+use super::request::Request;
+use super::small::Span;
 use super::state::Heap;
-use crate::arena::{Bin, Block, CHUNK, PAGE, WINDOW};
-use crate::strategy::{MAX_SMALL, Placement};
+use super::thread::Local;
+use crate::arena::{Block, CHUNK, PAGE, WINDOW};
+use crate::strategy::MAX_SMALL;
 use crate::tuning::{LEAST_GROWING, OWN_MAPPING};
 
 /// What to ask for when a block of `len` bytes must move to hold `size`. Growing by at least a quarter keeps a
@@ -27,18 +29,20 @@ pub fn is_growing(len: usize, size: usize) -> bool {
 }
 
 impl Heap {
-    /// Whether a small block of `len` bytes may stay as it is for `size`: it has no more to spare than
+    /// Whether a block of a span may stay as it is for `size`: it has no more to spare than
     /// [`with_headroom`] and its class's rounding give, or a new block would be no smaller.
     #[inline(always)]
-    pub fn suits_small(&self, bin: Bin, len: usize, size: usize) -> bool {
-        // SAFETY: `size` is at most the length of a small block.
-        size <= len && (11 * len <= 16 * size + 256 || unsafe { self.strategy().known_bin(size) } == bin)
+    pub fn suits_small(&self, span: Span, size: usize) -> bool {
+        let len = span.block_size();
+        // SAFETY: `size` is well below the length of a small block.
+        size <= len
+            && (11 * len <= 16 * size + 256 || unsafe { self.strategy().known_bin(size) } == span.bin())
     }
 
     /// The same for any block.
     pub fn suits(&self, found: &Found, size: usize) -> bool {
         match found.kind {
-            Kind::Small { tag, .. } => self.suits_small(tag.bin(), found.len, size),
+            Kind::Small { span, .. } => self.suits_small(span, size),
             _ => (found.len - found.len / 4..=found.len).contains(&size),
         }
     }
@@ -64,10 +68,9 @@ impl Heap {
             }
             // A block that began among sparse ones, and has turned out to be written, moves to huge pages.
             Kind::Large if size > len.max(2 * CHUNK) && shards.is_misplaced(self.run_of(&found)) => None,
-            // In a buddy tree, what a block leaves behind cannot serve another of its old size.
             Kind::Large
                 if size <= len.min(CHUNK) / 2
-                    && self.strategy().ask(|strategy| strategy.placement()) != Placement::FirstFit =>
+                    && !self.strategy().ask(|strategy| strategy.placement()).shrinks_in_place() =>
             {
                 None
             }

@@ -1,27 +1,22 @@
 //! A heap: its shards, and the threads that use them.
 
-use super::cache::Cache;
-use super::pause::Pause;
-use super::registry::Registry;
 use super::shard::Shards;
-use crate::arena::{PageMap, Policy};
+use super::small::Supply;
+use super::thread::{Local, Threads, Visit};
+use crate::arena::{PageMap, Policy, Secret};
 use crate::config::StrategyKind;
 use crate::host::clock::Clock;
 use crate::strategy::Chosen;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::AtomicU64;
 
 /// A heap is a value. All zero is a new one, so the process's own takes no room in the library's file. It is
-/// large, and touched only where it is used.
+/// large, and touched only where it is used. Dropping it unmaps all of it, with any blocks that are still live.
 #[repr(C)]
 pub struct Heap {
-    pub(super) pause: Pause,
     pub(super) clock: Clock,
     /// When the current period began, or zero.
     pub(super) period_start_ms: AtomicU64,
-    pub(super) threads: Registry,
-    /// The threads that are in a slow path without holding a slot.
-    pub(super) strays: AtomicUsize,
+    pub(super) threads: Threads,
     pub(super) shards: Shards,
 }
 
@@ -30,11 +25,9 @@ impl Heap {
     #[expect(clippy::new_without_default, reason = "a heap is made in a static")]
     pub const fn new() -> Self {
         Self {
-            pause: Pause::new(),
             clock: Clock::new(),
             period_start_ms: AtomicU64::new(0),
-            threads: Registry::new(),
-            strays: AtomicUsize::new(0),
+            threads: Threads::new(),
             shards: Shards::new(),
         }
     }
@@ -81,17 +74,61 @@ impl Heap {
 
     /// How many threads have a slot.
     pub fn thread_count(&self) -> usize {
-        self.threads.active()
+        self.threads.registry.active()
     }
-}
 
-/// Dropping a heap unmaps all of it, with any blocks that are still live.
-impl Drop for Heap {
-    fn drop(&mut self) {
-        // SAFETY: no thread uses a heap that is dropped.
-        self.threads
-            .slots()
-            .filter_map(|slot| unsafe { Cache::at(slot.cache.load(Relaxed)) })
-            .for_each(|cache| unsafe { cache.destroy() });
+    #[inline]
+    pub fn secret(&self) -> &Secret {
+        &self.shards.arena.secret
+    }
+
+    /// Begins a slow path.
+    #[inline]
+    pub(super) fn enter<'a>(&'a self, local: &'a Local) -> Visit<'a> {
+        self.threads.yield_to_fork(local, &self.shards);
+        self.threads.visit(local)
+    }
+
+    /// The spans, as the thread sees them in a slow path.
+    #[inline]
+    pub(super) fn supply(&self, local: &Local) -> Supply<'_> {
+        // SAFETY: a thread gives its owner up only in `detach`.
+        unsafe { Supply::new(&self.threads.owners, &self.shards, local.held_id()) }
+    }
+
+    /// Gives the calling thread, whose id is `thread`, a slot, unless it has ended. A thread that only frees gets one
+    /// after a few. If this returns true, [`Self::detach`] should run when the thread ends.
+    #[cold]
+    pub fn attach(&self, local: &Local, thread: usize, is_freeing: bool) -> bool {
+        Threads::is_slot_due(local, is_freeing) && {
+            let _visit = self.enter(local);
+            self.threads.attach(local, thread, self.policy(), self.used())
+        }
+    }
+
+    pub fn detach(&self, local: &Local) {
+        let _visit = local.has_slot().then(|| self.enter(local));
+        self.threads.detach(local);
+    }
+
+    /// Whether any thread that has used the heap still runs. Only for a heap that has a purge period.
+    pub fn has_living_thread(&self) -> bool {
+        self.threads.has_living_thread()
+    }
+
+    /// Lets the other threads leave their slow paths. The caller is not inside one itself.
+    pub fn before_fork(&self, local: &Local) {
+        self.threads.before_fork(local, &self.shards);
+    }
+
+    pub fn after_fork_in_parent(&self, local: &Local) {
+        self.threads.after_fork_in_parent(local);
+    }
+
+    /// # Safety
+    /// The caller is the thread that a new child began with, and is not inside a slow path.
+    pub unsafe fn after_fork_in_child(&self, local: &Local) {
+        // SAFETY: the promise is the same.
+        unsafe { self.threads.after_fork_in_child(local, &self.shards) };
     }
 }

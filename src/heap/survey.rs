@@ -4,18 +4,16 @@
 //! be torn, or in another process anything at all. Every number is therefore checked before it is used. The
 //! extents that come out are always in order and apart, and they are exact if no thread was allocating.
 
-use super::cache::Header;
-use super::slot::Slot;
-use super::stack::Stack;
+use super::small::{Owner, Tag};
 use super::state::Heap;
 use crate::arena::{
-    Addresses, Annex, Bin, CHUNK, Chunk, Class, MappingSlot, PAGE, RESERVED, Record, Run, Tag, WINDOW,
+    Addresses, Annex, Bin, CHUNK, Chunk, ENTRY_BYTES, MappingSlot, PAGE, RESERVED, Record, WINDOW,
 };
 use crate::config::StrategyKind;
-use crate::os::memory;
 use crate::os::segments::{self, LEVELS, Segments};
 use crate::strategy::{BINS, MAX_SPAN, Placement};
 use crate::structures::runs::PageSet;
+use crate::tuning::MOST_OWNERS;
 use std::mem::offset_of;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
@@ -38,14 +36,15 @@ pub struct Extent {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ExtentKind {
-    /// Small blocks of one size. `lent` of them are in use or in a thread cache, and `holes` bytes between
-    /// those have gone back to the kernel.
+    /// Small blocks of one size, from `lead` bytes on. `purged` bytes between the `live` ones have gone back to the
+    /// kernel.
     Span {
         bin: Bin,
+        lead: usize,
         block_size: usize,
         capacity: usize,
-        lent: usize,
-        holes: usize,
+        live: usize,
+        purged: usize,
     },
     /// One block in the arena.
     Large,
@@ -61,9 +60,7 @@ pub struct Totals {
     pub strategy: StrategyKind,
     /// The length of the arena.
     pub len: usize,
-    /// How many blocks of each bin are in thread caches.
-    pub cached: [usize; BINS],
-    /// The heap's own tables for the resident part of the arena, and the caches.
+    /// The heap's own tables for the resident part of the arena, and its owners.
     pub metadata: usize,
     /// All the bytes of the arena that have ever been given back.
     pub given_back: usize,
@@ -79,15 +76,14 @@ const GIVEN_BACK: usize = offset_of!(Heap, shards.arena.backing.given_back);
 const PEAK: usize = offset_of!(Heap, shards.arena.quota.peak);
 const MAPPINGS: usize = offset_of!(Heap, shards.arena.mappings.slots);
 const STRATEGY: usize = offset_of!(Heap, shards.strategy);
-const CLASSES: usize = offset_of!(Heap, shards.strategy.classes);
-const SLOTS: usize = offset_of!(Heap, threads.slots);
-const THREADS: usize = offset_of!(Heap, threads.active);
+const OWNERS: usize = offset_of!(Heap, threads.owners.vacancies.made);
+const THREADS: usize = offset_of!(Heap, threads.registry.active);
 
 /// Two builds that agree on this can survey each other's heaps. The first number rises when a field changes its
 /// meaning; the others follow the layout by themselves.
 pub const LAYOUT: u64 = {
     let facts = [
-        1,
+        2,
         SPACE,
         LEN,
         ANNEX,
@@ -96,13 +92,11 @@ pub const LAYOUT: u64 = {
         PEAK,
         MAPPINGS,
         STRATEGY,
-        CLASSES,
-        SLOTS,
+        OWNERS,
         THREADS,
-        size_of::<Header>(),
+        size_of::<Owner>(),
         size_of::<Chunk>(),
         size_of::<Record>(),
-        size_of::<Slot>(),
         offset_of!(Chunk, owner),
         offset_of!(Chunk, mapped),
     ];
@@ -156,15 +150,19 @@ pub fn survey(memory: &impl Memory, heap: usize, visit: &mut dyn FnMut(Extent)) 
             .geometry();
 
     let window = Addresses::of_window(base, origin, geometry);
-    let mut walk = Walk { memory, heap, addresses: window, len: 0, visit, free: None, resident: 0 };
+    let mut walk = Walk { memory, addresses: window, len: 0, visit, free: None, resident: 0, spans: 0 };
     walk.stretch(window, window_len)?;
     if last_annex != 0 {
         walk.annexes(last_annex)?;
     }
     let len = walk.len;
     walk.end_free();
-    let metadata = walk.resident / CHUNK * geometry.strides().iter().sum::<usize>().min(CHUNK / 32)
-        + len / CHUNK * size_of::<Chunk>();
+    let [given_back, peak, threads, owners] =
+        [GIVEN_BACK, PEAK, THREADS, OWNERS].map(|field| word(memory, heap + field).unwrap_or(0).min(HIGHEST));
+    let metadata = (walk.resident >> granule_shift) * ENTRY_BYTES
+        + walk.spans.max(walk.resident / PAGE) * geometry.record_bytes
+        + len / CHUNK * geometry.header_bytes
+        + owners.min(MOST_OWNERS) * Owner::USUALLY_RESIDENT;
 
     for_each_element::<MappingSlot>(memory, heap + MAPPINGS, |slot| {
         let [address, len] = Copy::<2>::of(memory, slot)?.0.map(|word| word as usize);
@@ -173,17 +171,7 @@ pub fn survey(memory: &impl Memory, heap: usize, visit: &mut dyn FnMut(Extent)) 
         }
         Some(())
     });
-    let [given_back, peak, threads] =
-        [GIVEN_BACK, PEAK, THREADS].map(|field| word(memory, heap + field).unwrap_or(0).min(HIGHEST));
-    let mut totals = Totals { strategy, len, cached: [0; BINS], metadata, given_back, peak, threads };
-    for_each_element::<Slot>(memory, heap + SLOTS, |slot| {
-        // A cache that has just been unmapped has no blocks.
-        Some(word(memory, slot + offset_of!(Slot, cache))?)
-            .filter(|&cache| cache != 0)
-            .and_then(|cache| count_cache(memory, cache, &mut totals));
-        Some(())
-    });
-    Some(totals)
+    Some(Totals { strategy, len, metadata, given_back, peak, threads })
 }
 
 /// Visits the address of each element of the [`Segments`] at `address`, for as long as they can be read.
@@ -202,22 +190,8 @@ fn for_each_element<T: segments::Zeroable>(
     })
 }
 
-fn count_cache(memory: &impl Memory, cache: usize, totals: &mut Totals) -> Option<()> {
-    let header = Copy::<2>::of(memory, cache)?;
-    let [words, stacks] = [offset_of!(Header, array_words), offset_of!(Header, stack_count)]
-        .map(|field| header.field(field, 8).min(1 << 16));
-    totals.metadata += memory::page_size() + (words * 8).next_multiple_of(memory::page_size());
-    for index in 0..stacks.min(2 * BINS) {
-        let stack = Copy::<1>::of(memory, cache + offset_of!(Header, stacks) + index * size_of::<Stack>())?;
-        totals.cached[index / 2] +=
-            Stack::held_between(stack.field(4, 4) as u32, stack.field(0, 4) as u32).len().min(words);
-    }
-    Some(())
-}
-
 struct Walk<'a, M> {
     memory: &'a M,
-    heap: usize,
     /// Those of the window or annex that is being walked, and the offset at which that ends.
     addresses: Addresses,
     len: usize,
@@ -225,6 +199,7 @@ struct Walk<'a, M> {
     /// Free memory that has not been reported yet, since more like it may follow.
     free: Option<Extent>,
     resident: usize,
+    spans: usize,
 }
 
 impl<M: Memory> Walk<'_, M> {
@@ -313,36 +288,36 @@ impl<M: Memory> Walk<'_, M> {
     }
 
     fn span(&self, at: usize) -> Option<(usize, ExtentKind)> {
-        let entry = Copy::<2>::of(self.memory, self.addresses.entry(at))?;
-        let (to_offset, bin) = (entry.field(0, 4) as u32, Tag(entry.field(12, 2) as u16).bin());
-        ((1..BINS).contains(&bin.into()) && (self.addresses.address(at) as u32).wrapping_add(to_offset) == 0)
+        let granule = 1 << self.addresses.geometry.granule_shift;
+        let address = word(self.memory, self.addresses.entry(at)).filter(|&address| address != 0)?;
+        let record = Copy::<{ size_of::<Record>() / 8 }>::of(self.memory, address)?;
+        let [tag, bin, sixteenths, capacity, shared, purged_kib] = [
+            offset_of!(Record, tag),
+            offset_of!(Record, bin),
+            offset_of!(Record, sixteenths),
+            offset_of!(Record, capacity),
+            offset_of!(Record, shared),
+            offset_of!(Record, purged_kib),
+        ]
+        .map(|field| record.field(field, 2));
+        let lead = record.field(offset_of!(Record, first), 8).wrapping_sub(self.addresses.address(at));
+        let (tag, block_size) = (Tag(tag as u16), 16 * sixteenths);
+        (lead < granule && (1..BINS).contains(&bin) && (1..=MAX_SPAN).contains(&(capacity * block_size)))
             .then_some(())?;
-        let class = Class::unpack(bin, word(self.memory, self.heap + CLASSES + 8 * usize::from(bin))? as u64);
-        let (len, capacity, block_size) = (class.span_len(), class.capacity(), class.size());
-        (len <= MAX_SPAN
-            && len.is_multiple_of(1 << self.addresses.geometry.granule_shift)
-            && (1..=len).contains(&(capacity * block_size)))
-        .then_some(())?;
-        let (lent, holes) = if capacity == 1 {
-            (1, 0)
-        } else {
-            let record = Copy::<{ size_of::<Record>() / 8 }>::of(
-                self.memory,
-                self.addresses.record(Run { start: at, len }),
-            )?;
-            (
-                record.field(offset_of!(Record, lent), 2).min(capacity),
-                record.field(offset_of!(Record, holes), 4),
-            )
-        };
-        Some((
-            len,
-            ExtentKind::Span { bin, block_size, capacity, lent, holes: holes.min(len - lent * block_size) },
-        ))
+        let (len, own) =
+            ((lead + capacity * block_size).next_multiple_of(granule), address + size_of::<Record>());
+        let free = (0..capacity.div_ceil(64)).try_fold(0, |free, index| {
+            let shared = if tag.is_shared() { word(self.memory, own + 8 * (shared + index))? } else { 0 };
+            Some(free + (word(self.memory, own + 8 * index)? ^ shared).count_ones() as usize)
+        })?;
+        let live = capacity.saturating_sub(free);
+        let purged = (purged_kib << 10).min(len - live * block_size);
+        Some((len, ExtentKind::Span { bin: bin as Bin, lead, block_size, capacity, live, purged }))
     }
 
     fn report(&mut self, extent: Extent) {
         self.resident += if extent.kind == (ExtentKind::Free { resident: false }) { 0 } else { extent.len };
+        self.spans += usize::from(matches!(extent.kind, ExtentKind::Span { .. }));
         match &mut self.free {
             Some(free) if free.kind == extent.kind && free.offset + free.len == extent.offset => {
                 free.len += extent.len
@@ -370,7 +345,7 @@ impl Memory for Own {
     fn read(&self, address: usize, words: &mut [u64]) -> bool {
         let source = std::ptr::with_exposed_provenance::<AtomicU64>(address);
         for (index, word) in words.iter_mut().enumerate() {
-            // SAFETY: a heap's tables stay mapped, and so do its caches while it has a reader.
+            // SAFETY: a heap's tables stay mapped.
             *word = unsafe { &*source.add(index) }.load(SeqCst);
         }
         true
@@ -380,18 +355,8 @@ impl Memory for Own {
 impl Heap {
     /// A [`survey`] of this heap. It is safe at any time, in a signal handler too.
     pub fn survey(&self, visit: &mut dyn FnMut(Extent)) -> Totals {
-        self.threads.readers.fetch_add(1, SeqCst);
         let totals = survey(&Own, std::ptr::from_ref(self).expose_provenance(), visit);
-        let _ = self.threads.readers.fetch_update(SeqCst, SeqCst, |readers| readers.checked_sub(1));
         let strategy = self.strategy().kind();
-        totals.unwrap_or(Totals {
-            strategy,
-            len: 0,
-            cached: [0; BINS],
-            metadata: 0,
-            given_back: 0,
-            peak: 0,
-            threads: 0,
-        })
+        totals.unwrap_or(Totals { strategy, len: 0, metadata: 0, given_back: 0, peak: 0, threads: 0 })
     }
 }

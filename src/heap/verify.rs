@@ -1,13 +1,10 @@
-//! A check that a heap's page map, records, caches and counts all tell the same story.
+//! A check that a heap's page map, records, lists and counts all tell the same story.
 
-use super::cache::Cache;
-use super::local::Local;
-use super::request::Kind;
 use super::shard::ORPHANED;
+use super::small::{Locked, Span, State, Supply};
 use super::state::Heap;
 use super::survey::{Extent, ExtentKind};
-use crate::arena::{Block, CHUNK, PAGE, Run, bytes_in, pages_under};
-use std::sync::atomic::Ordering::Relaxed;
+use crate::arena::{CHUNK, PAGE, Run, bytes_in, pages_under};
 
 /// An invariant that does not hold, and an address or a count that shows it.
 pub type Broken = (&'static str, usize);
@@ -20,6 +17,7 @@ impl Heap {
     /// Returns the first invariant that does not hold. No other thread may use the heap meanwhile.
     pub fn verify(&self) -> Result<(), Broken> {
         let (mut result, mut in_use, mut counted_to, mut mapped) = (Ok(()), 0, 0, 0);
+        let (mut in_spans, mut listed) = (0, 0);
         self.survey(&mut |extent| match extent.kind {
             ExtentKind::Free { .. } => {}
             ExtentKind::Mapping => mapped += extent.len,
@@ -28,16 +26,40 @@ impl Heap {
                 in_use += end - counted_to.max(extent.offset / PAGE * PAGE);
                 counted_to = end;
                 result = result.and(self.verify_extent(extent));
+                if let Some(span) = Span::around(self.map(), extent.address) {
+                    in_spans += extent.len;
+                    listed += usize::from(LISTS.contains(&span.state()));
+                    result = result.and(self.verify_span(span));
+                }
             }
         });
         result?;
+        self.verify_shards(in_use, mapped)?;
+        for owner in self.threads.owners.iter() {
+            let ((bytes, on_lists), _) =
+                self.as_stranger().locked(owner, |it| (it.lists.bytes, verify_lists(it)));
+            (in_spans, listed) = (in_spans.wrapping_sub(bytes), listed.wrapping_sub(on_lists?));
+        }
+        expect(in_spans == 0, "the owners' counts agree with the spans", in_spans)?;
+        expect(listed == 0, "each span that should be on a list is on one", listed)
+    }
+
+    fn as_stranger(&self) -> Supply<'_> {
+        // SAFETY: it holds no owner.
+        unsafe { Supply::new(&self.threads.owners, &self.shards, 0) }
+    }
+
+    /// `in_use` are the bytes of the pages that hold blocks, and `mapped` those of the mappings.
+    fn verify_shards(&self, mut in_use: usize, mapped: usize) -> Result<(), Broken> {
         let (arena, mut reported) = (&self.shards.arena, mapped);
+        let chunks_of = |id| {
+            (0..arena.space().chunks())
+                .map(|index| arena.chunk(index))
+                .filter(move |it| it.owner().shard() == id)
+        };
         for id in self.shards.used() {
             let shard = self.shards.lock(id);
-            let chunks = (0..arena.space().chunks())
-                .map(|index| arena.chunk(index))
-                .filter(|chunk| chunk.owner().shard() == id);
-            let (taken, idle) = chunks.fold((0, 0), |sums, chunk| {
+            let (taken, idle) = chunks_of(id).fold((0, 0), |sums, chunk| {
                 (sums.0 + bytes_in(!chunk.free.get()), sums.1 + bytes_in(chunk.idle()))
             });
             let pages = &shard.state.pages;
@@ -46,70 +68,77 @@ impl Heap {
                 "a shard's counts agree with its chunks",
                 id.into(),
             )?;
-            (in_use, reported) =
-                (in_use.wrapping_sub(taken - shard.state.recent.bytes()), reported + pages.reported());
+            in_use = in_use.wrapping_sub(taken - shard.state.recent.bytes());
+            reported += pages.reported();
         }
-        let has_orphans =
-            (0..arena.space().chunks()).any(|index| arena.chunk(index).owner().shard() == ORPHANED);
+        let has_orphans = chunks_of(ORPHANED).next().is_some();
         expect(has_orphans || in_use == 0, "the pages in use are those that hold blocks", in_use)?;
         expect(
             has_orphans || reported == self.used(),
             "the quota counts the shards and the mappings",
             reported,
-        )?;
-        // SAFETY: no other thread uses the heap.
-        self.threads
-            .slots()
-            .filter_map(|slot| unsafe { Cache::at(slot.cache.load(Relaxed)) })
-            .try_for_each(|cache| self.verify_cache(cache))
+        )
     }
 
     fn verify_extent(&self, extent: Extent) -> Result<(), Broken> {
-        let (arena, start) = (&self.shards.arena, extent.address);
-        let run = Run { start: extent.offset, len: extent.len };
+        let (arena, run) = (&self.shards.arena, Run { start: extent.offset, len: extent.len });
         let owner = arena.chunk(run.start / CHUNK).owner();
-        for (index, chunk) in run.chunks().map(|index| (index, arena.chunk(index))) {
-            let pages = pages_under(&run.within(index));
+        run.chunks().try_for_each(|index| {
+            let (chunk, pages) = (arena.chunk(index), pages_under(&run.within(index)));
             let is_taken =
                 chunk.owner() == owner && chunk.free.get() & pages == 0 && chunk.dirty.get() & pages == pages;
-            expect(is_taken, "blocks lie in dirty pages that one shard has in use", start)?;
-        }
-        let ExtentKind::Span { bin, capacity: 2.., lent, holes, .. } = extent.kind else { return Ok(()) };
-        let (class, mut shard) = (self.strategy().class(bin), self.shards.lock(owner.shard()));
-        let span = shard.class(class).1.span(run.start);
-        expect(lent > 0, "an empty span has gone back", start)?;
-        expect(
-            (0..class.capacity()).filter(|&index| !span.is_free(index)).count() == lent,
-            "a span's count agrees with its bitmap",
-            start,
-        )?;
-        for (index, block) in (0..span.touched()).map(|index| (index, span.blocks.get(index))) {
-            let entry =
-                self.map().entry(block.address()).filter(|entry| entry.span_start(block.address()) == start);
-            let is_named = entry.is_some_and(|entry| {
-                entry.tag().shard() == owner.shard() && entry.starts_block(block.address()) == (holes == 0)
-            });
-            expect(is_named, "the page map names each block, unless its span has holes", block.address())?;
-            // SAFETY: the span is mapped.
-            let is_marked = || unsafe { self.map().marker().is_on(block) };
-            expect(
-                holes > 0 || !span.is_free(index) || is_marked(),
-                "a free block has its mark",
-                block.address(),
-            )?;
-        }
-        Ok(())
-    }
-
-    fn verify_cache(&self, cache: Cache) -> Result<(), Broken> {
-        let local = Local::new();
-        cache.stacks().try_for_each(|id| {
-            // SAFETY: no other thread uses the heap.
-            unsafe { cache.blocks(cache.stack(id).held()) }.iter().try_for_each(|block: &Block| {
-                let found = self.starting_at(&local, block.address()).filter(|found| self.is_marked(found));
-                let is_lent = found.is_some_and(|found| matches!(found.kind, Kind::Small { tag, .. } if tag.bin() == id.bin() && self.span_holds(&local, tag.bin(), block.address()) == Some(false)));
-                expect(is_lent, "a cache holds marked blocks that were lent for its size", block.address())
-            })
+            expect(is_taken, "blocks lie in dirty pages that one shard has in use", extent.address)
         })
     }
+
+    fn verify_span(&self, span: Span) -> Result<(), Broken> {
+        let (bitmaps, start, capacity) = (span.bitmaps(), span.first(), span.capacity());
+        expect(self.threads.owners.get(span.owner()).is_some(), "a span has an owner", start)?;
+        for word in 0..bitmaps.own.len() {
+            let [own, shared] =
+                [bitmaps.own, bitmaps.shared].map(|it| it[word].load(std::sync::atomic::Ordering::SeqCst));
+            expect((own | shared) & !bitmaps.all_of(word) == 0, "every bit stands for a block", start)?;
+            expect(shared == 0 || span.tag().is_shared(), "the tag tells of the shared bitmap", start)?;
+            expect(
+                own & shared == 0 || !span.tag().is_stacked(),
+                "a block on a stack is nowhere else",
+                start,
+            )?;
+        }
+        for (index, address) in (0..capacity).map(|index| (index, start + index * span.block_size())) {
+            let is_named =
+                Span::around(self.map(), address) == Some(span) && span.index_of(address) == Some(index);
+            expect(is_named, "the page map names each block", address)?;
+        }
+        let spare = bitmaps.spare_count();
+        match span.state() {
+            State::Partial | State::Purged => expect(spare > 0, "a span on a list has room", start),
+            State::Empty => expect(spare == capacity, "an empty span has no live block", start),
+            State::Full => expect(4 * spare <= capacity, "a span with much room is on a list", start),
+            State::Current => Ok(()),
+            State::Purging | State::Merging => expect(false, "no span is left half changed", start),
+        }
+    }
+}
+
+const LISTS: [State; 3] = [State::Partial, State::Empty, State::Purged];
+
+/// Returns how many spans are on the owner's lists.
+fn verify_lists(locked: &mut Locked) -> Result<usize, Broken> {
+    let (id, mut listed) = (locked.owner.id, 0);
+    for bin in locked.owner.bins() {
+        let (spans, before) = (locked.class(bin), listed);
+        for (list, span) in LISTS.into_iter().flat_map(|list| spans.iter(list).map(move |span| (list, span)))
+        {
+            listed += 1;
+            let is_at_home = (span.owner(), span.bin(), span.state()) == (id, bin, list);
+            expect(
+                is_at_home && listed - before <= spans.spans as usize,
+                "a span is on its own list",
+                span.first(),
+            )?;
+        }
+        expect(listed - before == spans.listed as usize, "a size's count agrees with its lists", bin.into())?;
+    }
+    Ok(listed)
 }

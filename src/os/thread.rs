@@ -1,12 +1,11 @@
-//! The calling thread: its identity, a call when it ends, starting another, and a barrier for all.
+//! The calling thread: its identity, a call when it ends, and starting another.
 
+use super::arch;
 use super::syscall::syscall;
-use super::{Mapping, arch, futex, memory};
 use std::ffi::c_void;
 use std::mem::MaybeUninit;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, fence};
-use std::time::Duration;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// The thread pointer, from which static thread-locals lie at fixed distances. No other living thread has
 /// the same, and it is never zero. A later thread may get it again.
@@ -99,33 +98,4 @@ pub fn is_alive(kernel_id: u32) -> bool {
     // SAFETY: signal 0 is not sent.
     let outcome = unsafe { syscall(libc::SYS_tgkill, [super::process::id(), kernel_id as usize, 0]) };
     outcome != Err(super::syscall::Errno(libc::ESRCH))
-}
-
-/// Has the effect of a fence in every other thread, so that their fast paths need none. Returns whether
-/// it could.
-///
-/// `membarrier` is for this, but a sandbox that allows a heap's usual calls kills for it. So where unmapping a
-/// written page has the kernel interrupt each CPU that runs the process, that serves. Some CPUs broadcast it
-/// instead, so this also waits, thousands of times longer than a store takes to leave a CPU.
-pub fn barrier() -> bool {
-    fence(SeqCst);
-    if !arch::UNMAPPING_INTERRUPTS && membarrier() {
-        return true;
-    }
-    let Some(page) = Mapping::new(memory::page_size()) else { return false };
-    // SAFETY: the page is ours.
-    unsafe { page.start().write_volatile(1) };
-    drop(page);
-    futex::sleep(Duration::from_micros(200));
-    fence(SeqCst);
-    true
-}
-
-/// Fails before Linux 4.14.
-fn membarrier() -> bool {
-    const PRIVATE_EXPEDITED: usize = 1 << 3;
-    const REGISTER: usize = 1 << 4;
-    // SAFETY: this touches no memory.
-    let call = |command| unsafe { syscall(libc::SYS_membarrier, [command]) }.is_ok();
-    call(PRIVATE_EXPEDITED) || call(REGISTER) && call(PRIVATE_EXPEDITED)
 }

@@ -65,7 +65,7 @@ fn obtain(local: &Local, request: Request) -> Option<Block> {
     unsafe {
         if local.count(request.size.min(u32::MAX as usize))
             && is_plain
-            && let Some(block) = local.pop(HEAP.strategy().known_bin(request.size))
+            && let Some(block) = local.take(HEAP.strategy().known_bin(request.size))
         {
             if request.zeroed {
                 block.as_ptr().write_bytes(0, request.size);

@@ -1,30 +1,48 @@
-//! The fast paths. They take no lock, use no atomic instruction and do not know the strategy:
-//! `allocate` is count down → bin → pop, and `free` is page map → check → mark → push.
+//! The fast paths. They take no lock, do not know the strategy, and neither read nor write the block:
+//! `allocate` is count down → bin → clear a bit, and `free` is page map → check → set a bit.
+//!
+//! Each has a second step for what is a little rarer: the next word, a stack, another thread's block. That is
+//! `extern "C"` and out of line, so that the first reaches it by a jump and needs no stack frame.
 
 use super::instance::{HEAP, fast_local, is_fast};
 use super::slow;
-use crate::arena::{Block, Entry, Marker, PAGE};
+use crate::arena::{Bin, Block, PAGE};
 use crate::fault::Call;
-use crate::heap::is_growing;
+use crate::heap::{Errand, Owner, Span, is_growing};
+use crate::os::loads::cold_path;
 use crate::strategy::MIN_ALIGN;
-
-/// # Safety
-/// [`is_fast`] has allowed `size`.
-#[inline(always)]
-unsafe fn from_cache(size: usize) -> Option<Block> {
-    // SAFETY: the caller says so.
-    unsafe { fast_local().pop(size, HEAP.strategy().known_bin(size)) }
-}
 
 /// Returns `size` bytes, or null with `ENOMEM`.
 #[inline(always)]
 pub fn allocate(size: usize) -> *mut u8 {
     if !is_fast(size) {
-        crate::os::loads::cold_path();
+        cold_path();
         return slow::allocate(size, MIN_ALIGN, false);
     }
-    // SAFETY: the size has been allowed.
-    unsafe { from_cache(size) }.map_or_else(|| slow::allocate_counted(size), Block::as_ptr)
+    // SAFETY: the size has been allowed, and the owner is the one that serves this thread.
+    unsafe {
+        let bin = HEAP.strategy().known_bin(size);
+        let Some(owner) = fast_local().count(size) else { return slow::allocate_counted(size) };
+        owner.take(bin).map_or_else(|| allocate_further(size, owner, bin.into()), Block::as_ptr)
+    }
+}
+
+/// # Safety
+/// The request has been counted down, `owner` serves this thread, and `bin` is the size's.
+#[inline(never)]
+unsafe extern "C" fn allocate_further(size: usize, owner: &Owner, bin: usize) -> *mut u8 {
+    // SAFETY: the promise is the same.
+    unsafe { owner.take_further(bin as Bin) }.map_or_else(|| slow::allocate_counted(size), Block::as_ptr)
+}
+
+/// Counts a request for `size` bytes down, and takes a block of `bin` if one is at hand.
+///
+/// # Safety
+/// [`is_fast`] has allowed `size`, and `bin` is its own.
+#[inline(always)]
+unsafe fn take(size: usize, bin: Bin) -> Option<Block> {
+    // SAFETY: the fast path is open, and the owner is the one that serves this thread.
+    unsafe { fast_local().count(size).and_then(|owner| owner.take(bin).or_else(|| owner.take_further(bin))) }
 }
 
 /// As [`allocate`], and the bytes are zero.
@@ -35,7 +53,7 @@ pub fn allocate_zeroed(size: usize) -> *mut u8 {
     }
     // SAFETY: the size has been allowed. The block is ours, and at least this long.
     unsafe {
-        match from_cache(size) {
+        match take(size, HEAP.strategy().known_bin(size)) {
             Some(block) => libc::memset(block.as_ptr().cast(), 0, size).cast(),
             None => slow::allocate_counted_with(size, MIN_ALIGN, true),
         }
@@ -54,8 +72,8 @@ pub fn allocate_aligned(size: usize, align: usize) -> *mut u8 {
         let bin = (align <= PAGE && is_fast(rounded)).then(|| strategy.known_bin(rounded));
         // A block lies at a multiple of any power of two, up to a page, that divides its size.
         if let Some(bin) = bin.filter(|&bin| strategy.class(bin).size() & (align - 1) == 0) {
-            let block = fast_local().pop(rounded, bin);
-            return block.map_or_else(|| slow::allocate_counted_with(size, align, false), Block::as_ptr);
+            return take(rounded, bin)
+                .map_or_else(|| slow::allocate_counted_with(size, align, false), Block::as_ptr);
         }
     }
     slow::allocate(size, align, false)
@@ -67,34 +85,57 @@ pub fn allocate_aligned_zeroed(size: usize, align: usize) -> *mut u8 {
     if align <= MIN_ALIGN { allocate_zeroed(size) } else { slow::allocate(size, align, true) }
 }
 
-/// # Safety
-/// The page map has vouched for the block with this entry, and nobody uses it again.
-#[inline(always)]
-unsafe fn to_cache(block: Block, entry: &Entry, marker: Marker) {
-    let tag = entry.tag();
-    // SAFETY: the caller says so, and the page map answers only while the fast path is open.
-    unsafe {
-        marker.put_on(block);
-        if !fast_local().push(tag, block) {
-            slow::overflow(block.as_ptr(), tag.0);
-        }
-    }
-}
-
 /// Frees a block. Null is ignored, and any other pointer that is not a live block stops the program.
 ///
 /// # Safety
 /// Nobody uses the block again.
 #[inline(always)]
 pub unsafe fn free(pointer: *mut u8) {
-    let marker = HEAP.map().marker();
     // SAFETY: the caller gives the block up.
     unsafe {
-        match HEAP.live_small(pointer, marker) {
-            Some((block, entry)) => to_cache(block, entry, marker),
+        HEAP.fast_span(pointer.addr()).map_or_else(|| slow::free(pointer), |span| free_in(pointer, span))
+    }
+}
+
+/// # Safety
+/// [`crate::heap::Heap::fast_span`] has given `span` for the pointer, and nobody uses the block again.
+#[inline(always)]
+unsafe fn free_in(pointer: *mut u8, span: Span) {
+    // SAFETY: the page map answers only while the fast path is open, and the tag is this thread's.
+    unsafe {
+        match span.put_own(pointer.addr(), fast_local().tag()) {
+            Some(false) => {}
+            Some(true) => {
+                cold_path();
+                slow::finish_free(pointer, span, Errand::Review)
+            }
+            None => {
+                cold_path();
+                free_further(pointer, span)
+            }
+        }
+    }
+}
+
+/// # Safety
+/// As for [`free_in`].
+#[inline(never)]
+unsafe extern "C" fn free_further(pointer: *mut u8, span: Span) {
+    // SAFETY: the fast path is open, and the block has been found live.
+    unsafe {
+        match span.live_index(pointer.addr()).filter(|_| !span.is_sampled()) {
+            Some(index) => {
+                fast_local().put(span, index).map_or((), |errand| slow::finish_free(pointer, span, errand))
+            }
             None => slow::free(pointer),
         }
     }
+}
+
+/// The span of the small block that `pointer` starts, if that is live beyond doubt.
+#[inline(always)]
+fn live_span(pointer: *mut u8) -> Option<Span> {
+    HEAP.fast_span(pointer.addr()).filter(|span| span.live_index(pointer.addr()).is_some())
 }
 
 /// Resizes a block to `size` bytes, above zero. On failure returns null with `ENOMEM`, and the block
@@ -104,27 +145,27 @@ pub unsafe fn free(pointer: *mut u8) {
 /// On success the block is used only through the pointer returned.
 #[inline(always)]
 pub unsafe fn resize(pointer: *mut u8, size: usize) -> *mut u8 {
-    // SAFETY: the caller says so.
+    // SAFETY: the promise is the same.
     unsafe {
-        match HEAP.live_small(pointer, HEAP.map().marker()) {
-            Some((_, entry)) if HEAP.suits_small(entry.tag().bin(), entry.block_size(), size) => pointer,
-            Some((_, entry)) if !is_growing(entry.block_size(), size) => move_small(pointer, size, entry),
+        match live_span(pointer) {
+            Some(span) if HEAP.suits_small(span, size) => pointer,
+            Some(span) if !is_growing(span.block_size(), size) => move_small(pointer, size, span),
             _ => slow::resize(pointer, size),
         }
     }
 }
 
 /// # Safety
-/// `pointer` is a live small block with this entry. On success it is not used again.
+/// `pointer` is a live block of this span. On success it is not used again.
 #[inline(never)]
-unsafe extern "C" fn move_small(pointer: *mut u8, size: usize, entry: &Entry) -> *mut u8 {
-    // SAFETY: the caller says so.
+unsafe extern "C" fn move_small(pointer: *mut u8, size: usize, span: Span) -> *mut u8 {
+    // SAFETY: the block has its span's size.
     unsafe {
-        let new = slow::copy_to_new(pointer, entry.block_size(), size, allocate);
+        let new = slow::copy_to_new(pointer, span.block_size(), size, allocate);
         if new.is_null() {
-            return if size <= entry.block_size() { pointer } else { new };
+            return if size <= span.block_size() { pointer } else { new };
         }
-        to_cache(Block::from_ptr(pointer), entry, HEAP.map().marker());
+        free_in(pointer, span);
         new
     }
 }
@@ -145,11 +186,5 @@ pub unsafe fn resize_to_nothing(pointer: *mut u8) {
 /// No other thread frees the block meanwhile.
 #[inline]
 pub unsafe fn usable_size(pointer: *mut u8) -> usize {
-    // The program may have protected a page at which the block starts, and with it the mark.
-    if pointer.addr().is_multiple_of(4096) {
-        return slow::usable_size(pointer);
-    }
-    // SAFETY: the block is the caller's.
-    unsafe { HEAP.live_small(pointer, HEAP.map().marker()) }
-        .map_or_else(|| slow::usable_size(pointer), |(_, entry)| entry.block_size())
+    live_span(pointer).map_or_else(|| slow::usable_size(pointer), Span::block_size)
 }

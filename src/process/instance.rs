@@ -17,7 +17,7 @@ pub static HEAP: Heap = Heap::new();
 /// What the fast paths read beside the heap. It has a cache line to itself.
 #[repr(align(64))]
 struct Fast {
-    /// `malloc` tries the thread cache for sizes below this. Zero sends every request to the slow path.
+    /// `malloc` tries the thread's cursor for sizes below this. Zero sends every request to the slow path.
     below: AtomicUsize,
     /// Where each thread's [`Local`] lies, from its thread pointer; zero if that is not the same for all.
     offset: AtomicUsize,
@@ -59,7 +59,7 @@ pub fn heap() -> &'static Heap {
 
 /// The program has asked the kernel to keep the memory at `address` from its children.
 pub fn note_fork_advice(address: usize) {
-    if HEAP.map().entry(address).is_some() {
+    if HEAP.map().covers(address) {
         HEAP.policy().fork_advice.set(1);
     }
 }

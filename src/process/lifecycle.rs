@@ -77,8 +77,8 @@ fn is_inside() -> bool {
 
 extern "C" fn before_fork() {
     forks::begin();
-    if !is_inside() {
-        heap().before_fork(local(), process::is_single_threaded());
+    if !is_inside() && !process::is_single_threaded() {
+        heap().before_fork(local());
     }
 }
 

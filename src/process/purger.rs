@@ -29,7 +29,7 @@ pub fn is_wanted() -> bool {
 #[inline]
 pub fn allow() {
     if is_wanted() {
-        HEAP.renumber(attached(false));
+        attached(false).renumber();
         HEAP.forget_freed();
         AWAITED_FROM_MS.store(AT_ONCE, SeqCst);
     }

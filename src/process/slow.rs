@@ -6,16 +6,15 @@
 use super::instance::{HEAP, heap, local, perturb};
 use super::threads::attached;
 use super::{checked, early, full, guarded, observer, purger};
-use crate::arena::{Block, Tag};
 use crate::checks::Family;
 use crate::config::{self, Check};
 use crate::fault::{self, Call};
-use crate::heap::{Found, Kind, Local, Request, SAMPLED, is_growing, with_headroom};
+use crate::heap::{Errand, Found, Kind, Local, Request, Span, is_growing, with_headroom};
 use crate::os::process;
 use crate::strategy::MIN_ALIGN;
 use std::ptr::{null_mut, without_provenance_mut};
 
-/// For a request that has been counted down, and has found the countdown run out or its stack empty.
+/// For a request that has been counted down, and has found the countdown run out or no block at hand.
 #[cold]
 #[inline(never)]
 pub extern "C" fn allocate_counted(size: usize) -> *mut u8 {
@@ -141,25 +140,16 @@ unsafe fn release(local: &Local, found: Found) {
     purger::consider(local, true);
 }
 
-/// For a small block that the thread's cache has refused.
-///
 /// # Safety
-/// The block's span has this tag. The block has its mark, and is not used again.
-#[cold]
+/// As for [`crate::heap::Heap::finish_free`].
 #[inline(never)]
-pub unsafe extern "C" fn overflow(pointer: *mut u8, tag: u16) {
-    // SAFETY: the caller says so.
-    let (block, tag) = (unsafe { Block::from_ptr(pointer) }, Tag(tag));
-    if fault::is_stopping() {
-        return;
+pub unsafe extern "C" fn finish_free(pointer: *mut u8, span: Span, errand: Errand) {
+    if !fault::is_stopping() {
+        let local = attached(true);
+        // SAFETY: the promise is the same.
+        unsafe { HEAP.finish_free(local, span, pointer.addr(), errand) };
+        purger::consider(local, true);
     }
-    if tag.shard() == SAMPLED {
-        observer::note_free(&Found { block, len: 0, kind: Kind::Small { tag, hidden: false } });
-    }
-    let local = attached(true);
-    // SAFETY: the caller says so.
-    unsafe { HEAP.overflow(local, tag, block, true) };
-    purger::consider(local, true);
 }
 
 /// Gets a new block from `allocate` for one of `len` bytes, and copies to it. Returns null if there is none.
@@ -255,7 +245,7 @@ pub fn usable_size(pointer: *mut u8) -> usize {
         Keeper::Early => early::usable_size(pointer),
         Keeper::Fenced => checked::usable_size(pointer),
         Keeper::Guarded => guarded::size_of(pointer, Call::UsableSize),
-        Keeper::Heap => heap().usable_size(local(), pointer.addr()),
+        Keeper::Heap => heap().live_block(local(), pointer.addr(), Call::UsableSize).len,
     }
 }
 
@@ -264,8 +254,8 @@ pub fn usable_size(pointer: *mut u8) -> usize {
 pub fn owns(address: usize) -> bool {
     match keeper(without_provenance_mut(address)) {
         Keeper::Guarded => true,
-        Keeper::Fenced => HEAP.map().entry(address).is_some() || HEAP.around(local(), address).is_some(),
-        Keeper::Early | Keeper::Heap => HEAP.map().entry(address).is_some() || HEAP.mapping_len(address) > 0,
+        Keeper::Fenced => HEAP.map().covers(address) || HEAP.around(address).is_some(),
+        Keeper::Early | Keeper::Heap => HEAP.map().covers(address) || HEAP.mapping_len(address) > 0,
     }
 }
 

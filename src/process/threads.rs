@@ -9,7 +9,7 @@ use std::ffi::c_void;
 use std::sync::OnceLock;
 
 /// There is none before our constructor, after `dlmopen`, or if the program has used up libc's keys. The slot of
-/// a thread that has ended then waits for another that gets its stack, and its cache is emptied like any sleeper's.
+/// a thread that has ended then waits for another that gets its stack, and until then counts as asleep.
 static EXIT_HOOK: OnceLock<ExitHook> = OnceLock::new();
 
 pub fn hook_exits() {

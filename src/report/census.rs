@@ -5,7 +5,6 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::statistics::Statistics;
 use crate::heap::{Extent, ExtentKind, Heap, Totals};
-use crate::strategy::BINS;
 
 /// The largest footprint that a census has found. The heap's own peak leaves out free pages and metadata.
 static LARGEST_SEEN: AtomicUsize = AtomicUsize::new(0);
@@ -17,20 +16,9 @@ pub struct Census {
     pub mappings: usize,
     /// The bytes of those mappings.
     pub mapped: usize,
-    pub cached_blocks: usize,
     /// Free blocks in spans, and stretches of free pages.
     pub free_pieces: usize,
     pub arena_length: usize,
-}
-
-/// What a census tells a caller who wants more than sums.
-pub enum Finding {
-    Extent(Extent),
-    /// Passed after the spans that lent these blocks.
-    Cached {
-        block_size: usize,
-        blocks: usize,
-    },
 }
 
 /// Visits a heap's extents, in this process or another. `None` if it cannot be read.
@@ -43,36 +31,20 @@ impl Census {
     }
 
     /// `found` must not allocate.
-    pub fn take_with(heap: &Heap, found: &mut dyn FnMut(Finding)) -> Self {
+    pub fn take_with(heap: &Heap, found: &mut dyn FnMut(Extent)) -> Self {
         let census =
             Self::of(|visit: &mut dyn FnMut(Extent)| Some(heap.survey(visit)), found).unwrap_or_default();
         Self { totals: with_largest_seen(census.totals), ..census }
     }
 
     /// The same for any heap that can be surveyed.
-    pub fn of(survey: impl Survey, found: &mut dyn FnMut(Finding)) -> Option<Self> {
+    pub fn of(survey: impl Survey, found: &mut dyn FnMut(Extent)) -> Option<Self> {
         let mut census = Self::default();
-        let mut lent_by_bin = [(0, 0); BINS];
         let survey = survey(&mut |extent| {
-            if let ExtentKind::Span { bin, block_size, lent, .. } = extent.kind {
-                let (size, blocks) = &mut lent_by_bin[usize::from(bin)];
-                (*size, *blocks) = (block_size, *blocks + lent);
-            }
             census.count(extent);
-            found(Finding::Extent(extent));
+            found(extent);
         })?;
-
         let totals = &mut census.totals;
-        for (&(block_size, lent), &cached) in lent_by_bin.iter().zip(&survey.cached) {
-            // Fast paths run on during a survey, so a block can be seen in one cache and then in another.
-            let blocks = cached.min(lent);
-            if blocks > 0 {
-                census.cached_blocks += blocks;
-                totals.cached += blocks * block_size;
-                found(Finding::Cached { block_size, blocks });
-            }
-        }
-        totals.in_use = totals.in_use.saturating_sub(totals.cached);
         (totals.metadata, totals.given_back) = (survey.metadata, survey.given_back);
         totals.footprint = totals.occupied() + totals.free_pages + totals.metadata;
         totals.peak = totals.footprint.max(survey.peak);
@@ -80,11 +52,11 @@ impl Census {
     }
 
     fn count(&mut self, extent: Extent) {
-        self.totals.in_use += lent_bytes(extent);
+        self.totals.in_use += live_bytes(extent);
         match extent.kind {
-            ExtentKind::Span { capacity, lent, .. } => {
+            ExtentKind::Span { capacity, live, .. } => {
                 self.totals.free_blocks += free_bytes(extent);
-                self.free_pieces += capacity - lent;
+                self.free_pieces += capacity - live;
             }
             ExtentKind::Mapping => {
                 self.mappings += 1;
@@ -109,19 +81,19 @@ pub fn with_largest_seen(totals: Statistics) -> Statistics {
     Statistics { peak: LARGEST_SEEN.fetch_max(totals.footprint, Relaxed).max(totals.peak), ..totals }
 }
 
-/// How much of an extent is in use or in a thread's cache.
-pub fn lent_bytes(extent: Extent) -> usize {
+/// How much of an extent is in use.
+pub fn live_bytes(extent: Extent) -> usize {
     match extent.kind {
-        ExtentKind::Span { block_size, lent, .. } => lent * block_size,
+        ExtentKind::Span { block_size, live, .. } => live * block_size,
         ExtentKind::Large | ExtentKind::Mapping => extent.len,
         ExtentKind::Free { .. } => 0,
     }
 }
 
-/// The room in a span that is not lent, and has not gone back to the kernel.
+/// The room in a span that is not in use, and has not gone back to the kernel.
 pub fn free_bytes(extent: Extent) -> usize {
     match extent.kind {
-        ExtentKind::Span { holes, .. } => extent.len - lent_bytes(extent) - holes,
+        ExtentKind::Span { purged, .. } => extent.len - live_bytes(extent) - purged,
         _ => 0,
     }
 }

@@ -20,7 +20,6 @@ use crate::host::residency::Residency;
 use crate::os::mapped::Bytes;
 use crate::os::syscall::Errno;
 pub use census::Census;
-use census::Finding;
 use sizes::Sizes;
 use snapshot::Snapshot;
 pub use statistics::{Kind, SizeStatistics, Statistics};
@@ -28,18 +27,14 @@ pub use statistics::{Kind, SizeStatistics, Statistics};
 /// The heap's accounts now.
 pub fn statistics(heap: &Heap) -> Statistics {
     let (mut residency, mut resident) = (Residency::new(), 0);
-    let census = Census::take_with(heap, &mut |finding| {
-        if let Finding::Extent(extent) = finding {
-            resident += residency.of(extent.address..extent.address + extent.len);
-        }
-    });
+    let census = Census::take_with(heap, &mut |it| resident += residency.of(it.address..it.address + it.len));
     Statistics { resident, ..census.totals }
 }
 
 pub fn census_by_size(heap: &Heap) -> Result<(Census, Sizes), Errno> {
     let (mut sizes, mut outcome) = (Sizes::new(), Ok(()));
-    let census = Census::take_with(heap, &mut |finding| {
-        outcome = outcome.and_then(|()| sizes::count(&mut sizes, finding))
+    let census = Census::take_with(heap, &mut |extent| {
+        outcome = outcome.and_then(|()| sizes::count(&mut sizes, extent))
     });
     outcome.map(|()| (census, sizes))
 }

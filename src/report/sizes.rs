@@ -1,36 +1,26 @@
 //! The accounts of each block size.
 
-use super::census::{Finding, free_bytes, lent_bytes};
+use super::census::{free_bytes, live_bytes};
 use super::statistics::{Kind, SizeStatistics};
-use crate::heap::ExtentKind;
+use crate::heap::{Extent, ExtentKind};
 use crate::os::mapped::MappedVec;
 use crate::os::syscall::Errno;
 
 /// Ordered by kind, and then by size.
 pub type Sizes = MappedVec<SizeStatistics>;
 
-pub fn count(sizes: &mut Sizes, finding: Finding) -> Result<(), Errno> {
-    match finding {
-        Finding::Extent(extent) => {
-            let (kind, size, blocks) = match extent.kind {
-                ExtentKind::Span { block_size, lent, .. } => (Kind::Span, block_size, lent),
-                ExtentKind::Large => (Kind::Large, extent.len.next_power_of_two(), 1),
-                ExtentKind::Mapping => (Kind::Mapping, extent.len.next_power_of_two(), 1),
-                ExtentKind::Free { .. } => return Ok(()),
-            };
-            let row = row(sizes, kind, size)?;
-            row.extents += 1;
-            row.blocks += blocks;
-            row.in_use += lent_bytes(extent);
-            row.free += free_bytes(extent);
-        }
-        Finding::Cached { block_size, blocks } => {
-            let row = row(sizes, Kind::Span, block_size)?;
-            row.blocks = row.blocks.saturating_sub(blocks);
-            row.in_use = row.in_use.saturating_sub(blocks * block_size);
-            row.cached += blocks * block_size;
-        }
-    }
+pub fn count(sizes: &mut Sizes, extent: Extent) -> Result<(), Errno> {
+    let (kind, size, blocks) = match extent.kind {
+        ExtentKind::Span { block_size, live, .. } => (Kind::Span, block_size, live),
+        ExtentKind::Large => (Kind::Large, extent.len.next_power_of_two(), 1),
+        ExtentKind::Mapping => (Kind::Mapping, extent.len.next_power_of_two(), 1),
+        ExtentKind::Free { .. } => return Ok(()),
+    };
+    let row = row(sizes, kind, size)?;
+    row.extents += 1;
+    row.blocks += blocks;
+    row.in_use += live_bytes(extent);
+    row.free += free_bytes(extent);
     Ok(())
 }
 

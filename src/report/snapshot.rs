@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::census::{Census, Finding, Survey, lent_bytes, with_largest_seen};
+use super::census::{Census, Survey, live_bytes, with_largest_seen};
 use super::profile::Sites;
 use super::runs::{Content, Map, Run};
 use super::sizes::{self, Sizes};
@@ -41,12 +41,10 @@ impl Snapshot {
     /// What a survey of any heap shows. `resident` counts the bytes of a range that are in memory.
     pub fn of(survey: impl Survey, resident: &mut dyn FnMut(Range<usize>) -> usize) -> Result<Self, Errno> {
         let (mut snapshot, mut outcome) = (Self::default(), Ok(()));
-        let census = Census::of(survey, &mut |finding| {
-            if let Finding::Extent(extent) = finding {
-                let resident = resident(extent.address..extent.address + extent.len);
-                outcome = outcome.and_then(|()| snapshot.map(extent, resident));
-            }
-            outcome = outcome.and_then(|()| sizes::count(&mut snapshot.sizes, finding));
+        let census = Census::of(survey, &mut |extent| {
+            let resident = resident(extent.address..extent.address + extent.len);
+            outcome = outcome.and_then(|()| snapshot.map(extent, resident));
+            outcome = outcome.and_then(|()| sizes::count(&mut snapshot.sizes, extent));
         });
         let census = census.ok_or(Errno(libc::EIO))?;
         snapshot.totals = Statistics { resident: snapshot.totals.resident, ..census.totals };
@@ -66,7 +64,7 @@ impl Snapshot {
             ExtentKind::Mapping => (self.mappings.end(), &mut self.mappings),
             _ => (extent.offset, &mut self.arena),
         };
-        map.push(Run::new(offset, extent.len, content, lent_bytes(extent), resident))
+        map.push(Run::new(offset, extent.len, content, live_bytes(extent), resident))
     }
 
     /// Whether this shows the heap's peak better than `other`: it is larger, or nearly as large and more

@@ -8,9 +8,9 @@
 pub struct Statistics {
     /// Blocks that are allocated and not freed.
     pub in_use: usize,
-    /// Freed blocks that wait in thread caches.
+    /// Always zero: a freed block is free in its span at once.
     pub cached: usize,
-    /// Room in spans that is neither in use nor cached. Only blocks of the span's size can have it.
+    /// Room in spans that is not in use. Only blocks of the span's size can have it.
     pub free_blocks: usize,
     /// Free pages that the heap keeps for reuse by any size.
     pub free_pages: usize,
@@ -53,7 +53,7 @@ pub struct SizeStatistics {
     pub blocks: usize,
     /// This size's share of the heap's `in_use`.
     pub in_use: usize,
-    /// Its share of `cached`.
+    /// Always zero.
     pub cached: usize,
     /// Its share of `free_blocks`.
     pub free: usize,

@@ -1,6 +1,6 @@
 //! The text of `malloc_info`, with glibc's elements and one heap.
 //!
-//! glibc's "fast" chunks are our cached blocks, and its "rest" is all other free room in the arena.
+//! We have none of glibc's "fast" chunks. Its "rest" is all the free room in the arena.
 
 use super::census::Census;
 use super::statistics::{Kind, SizeStatistics};
@@ -10,7 +10,7 @@ use crate::os::syscall::Errno;
 pub fn write(text: &mut Bytes, census: &Census, sizes: &[SizeStatistics]) -> Result<(), Errno> {
     text.extend(b"<malloc version=\"1\">\n<heap nr=\"0\">\n<sizes>\n")?;
     for row in sizes.iter().filter(|row| row.kind == Kind::Span) {
-        let (size, total) = (row.size, row.cached + row.free);
+        let (size, total) = (row.size, row.free);
         writeln!(text, r#"  <size from="{size}" to="{size}" total="{total}" count="{}"/>"#, total / size)?;
     }
     text.extend(b"</sizes>\n")?;
@@ -24,8 +24,8 @@ pub fn write(text: &mut Bytes, census: &Census, sizes: &[SizeStatistics]) -> Res
 }
 
 fn free_totals(text: &mut Bytes, census: &Census) -> Result<(), Errno> {
-    let Census { totals, cached_blocks, free_pieces, .. } = census;
-    writeln!(text, r#"<total type="fast" count="{cached_blocks}" size="{}"/>"#, totals.cached)?;
+    let Census { totals, free_pieces, .. } = census;
+    writeln!(text, r#"<total type="fast" count="0" size="0"/>"#)?;
     writeln!(
         text,
         r#"<total type="rest" count="{free_pieces}" size="{}"/>"#,

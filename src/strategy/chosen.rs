@@ -21,7 +21,7 @@ pub struct Chosen {
     kind: AtomicU8,
     pools: Pools,
     /// Each bin's [`Class::pack`], or zero.
-    pub(crate) classes: [AtomicU64; BINS],
+    classes: [AtomicU64; BINS],
     /// The bin for each multiple of 16 bytes, or zero.
     bins: [AtomicU16; MAX_SMALL / MIN_ALIGN + 1],
 }

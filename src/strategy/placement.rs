@@ -4,7 +4,7 @@
 //! that are [`Placement::joinable`].
 
 use super::forest::{LEAF, TREE_BYTES, Tree};
-use crate::arena::{BASE_ALIGN, CHUNK, Chunk, Geometry, PAGE, PAGES_IN_CHUNK, Record, pages_under};
+use crate::arena::{BASE_ALIGN, CHUNK, Chunk, Geometry, PAGE, pages_under};
 use crate::os::memory;
 use crate::structures::runs::{self, PageSet};
 use std::ops::Range;
@@ -23,16 +23,9 @@ pub enum Placement {
 /// [`Self::geometry`], and the caller holds the lock of its shard.
 impl Placement {
     pub fn geometry(self) -> Geometry {
-        let (granule, tree_bytes, most_blocks, records) = match self {
-            Self::FirstFit => (PAGE, 0, PAGE / 16, PAGES_IN_CHUNK),
-            _ => (LEAF, TREE_BYTES, 64, 2 * CHUNK / LEAF),
-        };
-        let record_bytes = size_of::<Record>() + most_blocks / 8;
-        Geometry {
-            granule_shift: granule.ilog2() as usize,
-            header_bytes: size_of::<Chunk>() + tree_bytes,
-            record_bytes,
-            chunk_record_bytes: records * record_bytes,
+        match self {
+            Self::FirstFit => Geometry::of_pages(size_of::<Chunk>()),
+            _ => Geometry::of_nodes(size_of::<Chunk>() + TREE_BYTES, LEAF),
         }
     }
 
@@ -53,6 +46,19 @@ impl Placement {
             _ if len.max(align) <= CHUNK => len.max(align).next_power_of_two(),
             _ => (len + align.saturating_sub(CHUNK)).next_multiple_of(CHUNK),
         }
+    }
+
+    /// Whether a new run tends to have free pages after it. A buddy tree hands out its smallest hole, which never
+    /// has a free buddy to grow into.
+    #[inline]
+    pub fn grows_in_place(self) -> bool {
+        self != Self::Buddy
+    }
+
+    /// Whether a run that shrinks to half leaves room for others of its old size. In a buddy tree it does not.
+    #[inline]
+    pub fn shrinks_in_place(self) -> bool {
+        self == Self::FirstFit
     }
 
     /// Whether a large block at `start` may grow to `len` where it lies.

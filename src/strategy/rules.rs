@@ -4,12 +4,12 @@ use super::placement::Placement;
 use crate::arena::{Bin, Class};
 use crate::tuning::HUGE_AFTER;
 
-/// Which free block of a span goes next.
+/// Which free block goes next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reuse {
-    /// The lowest, from a bitmap. No free block is read or written.
+    /// The lowest of the span in use. Blocks of a KiB or more are too few in a span for that, and go as below.
     Lowest,
-    /// The last that was freed, from a list through the blocks.
+    /// The last that was freed, from a stack.
     LastFreed,
 }
 

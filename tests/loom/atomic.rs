@@ -84,7 +84,7 @@ macro_rules! atomics {
                 }
             }
 
-            atomics!(@exchanges $int: swap fetch_add fetch_sub fetch_max fetch_or fetch_and);
+            atomics!(@exchanges $int: swap fetch_add fetch_sub fetch_max fetch_or fetch_and fetch_xor);
         }
     )*};
     (@exchanges $int:ty: $($method:ident)*) => {$(
@@ -94,7 +94,4 @@ macro_rules! atomics {
     )*};
 }
 
-atomics!(AtomicU32(u32), AtomicUsize(usize));
-
-/// The library has one only where another thread's barrier turns it into a fence.
-pub use loom::sync::atomic::fence as compiler_fence;
+atomics!(AtomicU8(u8), AtomicU16(u16), AtomicU32(u32), AtomicU64(u64), AtomicUsize(usize));

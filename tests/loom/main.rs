@@ -8,6 +8,7 @@ extern crate self as std;
 extern crate std as standard;
 
 mod atomic;
+mod bitmap;
 mod execution;
 mod futex;
 mod lock;
@@ -15,11 +16,11 @@ mod mappings;
 mod pause;
 mod pools;
 mod quota;
-mod slot;
-mod stack;
+mod stacks;
 mod table;
+mod vacancies;
 
-use polymalloc::{arena, structures, tuning};
+use polymalloc::{arena, strategy, structures, tuning};
 use standard::*;
 
 mod sync {

@@ -1,7 +1,7 @@
 //! The pause around `fork`.
 
 #[allow(dead_code, reason = "the heap uses the rest")]
-#[path = "../../src/heap/pause.rs"]
+#[path = "../../src/heap/thread/pause.rs"]
 mod real;
 
 use crate::atomic::{AtomicUsize, Ordering::Relaxed};

@@ -239,11 +239,11 @@ pub fn live_in_arena() -> usize {
     if polymalloc::config::get().check == polymalloc::config::Check::Full {
         process::trim();
     }
-    let mut lent_in_all = 0;
-    let totals = process::heap().survey(&mut |extent| match extent.kind {
-        ExtentKind::Span { lent, .. } => lent_in_all += lent,
-        ExtentKind::Large => lent_in_all += 1,
+    let mut live_in_all = 0;
+    process::heap().survey(&mut |extent| match extent.kind {
+        ExtentKind::Span { live, .. } => live_in_all += live,
+        ExtentKind::Large => live_in_all += 1,
         _ => {}
     });
-    lent_in_all - totals.cached.iter().sum::<usize>()
+    live_in_all
 }

@@ -2,7 +2,7 @@
 
 use super::family::{Family, Release};
 use super::fence::{Fenced, LEAST_OFFSET, State, Trace};
-use super::session::{Caller, Session};
+use super::session::Session;
 use crate::arena::Block;
 use crate::heap::{Found, Request, with_headroom};
 
@@ -97,9 +97,9 @@ impl Session<'_> {
     /// The live, undamaged block that `pointer` was handed out for. If there is none, stops the program.
     #[inline(always)]
     fn live(&self, pointer: usize) -> Fenced {
-        let Caller { heap, local, .. } = self.caller;
+        let heap = self.caller.heap;
         let found = self.caller.block_at(pointer.wrapping_sub(LEAST_OFFSET));
-        let Some(found) = found.or_else(|| heap.around(local, pointer)) else { self.bad_pointer(pointer) };
+        let Some(found) = found.or_else(|| heap.around(pointer)) else { self.bad_pointer(pointer) };
         match Fenced::read(heap, found) {
             Some(block) if block.pointer == pointer && block.state == State::Live => {
                 self.expect_whole(&block);

@@ -92,7 +92,7 @@ impl Fenced {
 
     #[inline(always)]
     fn sealed(heap: &Heap, start: usize, facts: usize, trace: Trace) -> usize {
-        heap.map().marker().seal(start ^ trace.0 << 7, facts) >> TRACE_BITS << TRACE_BITS | trace.0
+        heap.secret().seal(start ^ trace.0 << 7, facts) >> TRACE_BITS << TRACE_BITS | trace.0
     }
 
     /// Reads a block's header. `None` if it is not whole.

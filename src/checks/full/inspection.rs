@@ -29,14 +29,14 @@ impl Session<'_> {
             .all(|(held, lane)| lane.take().map(|it| *held = Some(it)).is_some())
         {
             heap.survey(&mut |extent| {
-                let (count, step) = match extent.kind {
-                    ExtentKind::Span { block_size, capacity, .. } => (capacity, block_size),
-                    ExtentKind::Large | ExtentKind::Mapping => (1, 0),
-                    ExtentKind::Free { .. } => (0, 0),
+                let (first, count, step) = match extent.kind {
+                    ExtentKind::Span { lead, block_size, capacity, .. } => (lead, capacity, block_size),
+                    ExtentKind::Large | ExtentKind::Mapping => (0, 1, 0),
+                    ExtentKind::Free { .. } => (0, 0, 0),
                 };
                 let blocks =
-                    (0..count).filter_map(|index| heap.starting_at(local, extent.address + index * step));
-                for found in blocks.filter(|found| !heap.is_marked(found) && !full.is_torn.load(SeqCst)) {
+                    (0..count).filter_map(|index| heap.starting_at(extent.address + first + index * step));
+                for found in blocks.filter(|found| !found.seems_free() && !full.is_torn.load(SeqCst)) {
                     match Fenced::read(heap, found) {
                         Some(block) => self.expect_whole(&block),
                         None if has_unfenced_mappings && extent.kind == ExtentKind::Mapping => {}

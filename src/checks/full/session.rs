@@ -4,10 +4,9 @@ use super::depot::Depot;
 use super::fence::Trace;
 use super::quarantine::{Quarantine, Waiting};
 use super::tracer::Tracer;
-use crate::arena::Block;
 use crate::checks::turn::{Held, Later, Turn, patiently};
 use crate::fault::{self, Call};
-use crate::heap::{Found, Heap, Kind, Local};
+use crate::heap::{Found, Heap, Local, Span};
 use crate::host::unwind::Frame;
 use crate::os::mapped::MappedVec;
 use crate::os::{arch, futex, hash, thread};
@@ -33,21 +32,17 @@ impl Caller<'_> {
     /// The block that starts at `address`. A small one is found with no call.
     #[inline(always)]
     pub(super) fn block_at(&self, address: usize) -> Option<Found> {
-        let (len, kind) = match self.heap.map().entry(address) {
-            Some(entry) if entry.starts_block(address) => {
-                (entry.block_size(), Kind::Small { tag: entry.tag(), hidden: false })
-            }
-            _ => self.heap.starting_at(self.local, address).map(|found| (found.len, found.kind))?,
-        };
-        // SAFETY: the heap's tables have named the block.
-        Some(Found { block: unsafe { Block::at(address) }, len, kind })
+        match Span::around(self.heap.map(), address) {
+            Some(span) => Found::in_span(span, address),
+            None => self.heap.starting_at(address),
+        }
     }
 
     /// Starts to load a block's header and what the heap knows of it.
     #[inline(always)]
     pub(super) fn prefetch(&self, start: usize) {
         arch::prefetch(start);
-        self.heap.map().entry(start).inspect(|&entry| arch::prefetch(std::ptr::from_ref(entry).addr()));
+        Span::around(self.heap.map(), start).inspect(|span| arch::prefetch(span.own_bitmap()));
     }
 }
 

@@ -32,11 +32,11 @@ impl Session<'_> {
     /// The likeliest cause is a long write past the end of an earlier block.
     #[cold]
     pub(super) fn lost_header(&self, start: usize, pointer: usize) -> ! {
-        let Caller { heap, local, call, .. } = self.caller;
-        let earlier = |start: usize| heap.around(local, start - 1).map(|found| found.start());
+        let Caller { heap, call, .. } = self.caller;
+        let earlier = |start: usize| heap.around(start - 1).map(|found| found.start());
         let neighbours = std::iter::successors(earlier(start), |&start| earlier(start)).take(1000);
         neighbours
-            .filter_map(|start| heap.starting_at(local, start))
+            .filter_map(|start| heap.starting_at(start))
             .find_map(|found| Fenced::read(heap, found))
             .inspect(|neighbour| self.expect_whole(neighbour));
         self.diagnosis(None, None).stop(Fault::Underflow, call, pointer)
@@ -45,7 +45,7 @@ impl Session<'_> {
     #[cold]
     pub(super) fn bad_pointer(&self, pointer: usize) -> ! {
         let Caller { heap, local, call, .. } = self.caller;
-        let found = heap.around(local, pointer);
+        let found = heap.around(pointer);
         let Some(block) = found.and_then(|found| Fenced::read(heap, found)) else {
             match (found, heap.fault_of(local, pointer)) {
                 (Some(found), (Fault::Interior, _)) => self.lost_header(found.start(), pointer),

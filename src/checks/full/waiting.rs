@@ -100,7 +100,7 @@ impl Session<'_> {
                 // SAFETY: the program has freed the block, and it has left the quarantine.
                 None => unsafe { heap.free(local, block.found) },
             },
-            None if found.is_some_and(|found| !heap.is_marked(&found)) => {
+            None if found.is_some_and(|found| !heap.is_free(local, &found)) => {
                 self.lost_header(waiting.start, waiting.start + LEAST_OFFSET)
             }
             // Two threads freed it at once.

@@ -299,9 +299,6 @@ pub unsafe fn peek(address: usize) -> usize {
 /// A kernel is built for pages of 4, 16 or 64 KiB.
 pub const FIXED_PAGE: Option<usize> = None;
 
-/// The hardware tells the other CPUs.
-pub const UNMAPPING_INTERRUPTS: bool = false;
-
 /// A kernel is built for addresses of 39 to 52 bits. It puts the stack at the top, or at 48 bits if that is
 /// lower, and maps down from there; or, for an unlimited stack, up from a quarter of the way.
 #[inline]

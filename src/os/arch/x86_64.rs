@@ -300,9 +300,6 @@ pub unsafe fn peek(address: usize) -> usize {
 /// The size of the kernel's page, where the CPU has only one.
 pub const FIXED_PAGE: Option<usize> = Some(4096);
 
-/// Whether unmapping a page has the kernel interrupt the other CPUs that run the process.
-pub const UNMAPPING_INTERRUPTS: bool = true;
-
 /// Addresses that the kernel does not choose for itself under any layout, given one near the top of the first
 /// stack. They lie above a sanitizer's shadow and the mappings of an unlimited stack, and below those of the
 /// legacy layout.

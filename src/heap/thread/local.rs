@@ -1,10 +1,10 @@
 //! What each thread keeps for itself, and the fast paths, which need nothing else but the page map.
 
-use super::cache::{Cache, StackId};
 use super::slot::Slot;
-use crate::arena::{Bin, Block, ShardId, Tag};
-use crate::os::{arch, hash};
-use crate::tuning::{CALL_COST, LONGEST_COUNTDOWN, LONGEST_WAIT, SHARDS};
+use crate::arena::{Bin, Block, ShardId};
+use crate::heap::small::{Errand, Owner, OwnerId, Span, Tag};
+use crate::os::{arch, hash, thread};
+use crate::tuning::{CALL_COST, LONGEST_COUNTDOWN, LONGEST_WAIT, QUIET_MS};
 use std::cell::Cell;
 use std::mem::offset_of;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,11 +12,12 @@ use std::sync::atomic::Ordering::Relaxed;
 /// All zero is a thread that has not used the heap.
 #[repr(C)]
 pub struct Local {
-    /// The countdown. It is above zero only while the thread has a cache.
+    /// The countdown. It is above zero only while `owner` is not null.
     left: Cell<isize>,
-    pub(super) cache: Cell<Option<Cache>>,
-    /// The first tag of its shard while it has a cache, and otherwise zero, which is near no span's.
-    pub(super) tag: Cell<usize>,
+    /// The owner that it holds, or the common one, or null.
+    owner: Cell<*const Owner>,
+    /// The tag of the owner that it holds. Otherwise it is zero, which no span has.
+    tag: Cell<usize>,
     pub(super) shard: Cell<ShardId>,
     /// Counts the frees of a thread that has no slot.
     pub(super) frees: Cell<u8>,
@@ -29,8 +30,9 @@ pub struct Local {
     pub(super) visits: Cell<u8>,
     /// The mean of the countdown is [`CALL_COST`] shifted left by this.
     pace: Cell<u8>,
-    /// How often the countdown has run out. It wraps.
-    pub(super) ticks: Cell<u16>,
+    /// Its calls of the common owner, and the tick since which they are counted.
+    common_calls: Cell<u32>,
+    common_since_ms: Cell<u64>,
     pub(super) slot: Cell<*const Slot>,
     pub(super) last_tick_ms: Cell<u64>,
     random: Cell<usize>,
@@ -65,20 +67,63 @@ impl Local {
         self.left.get() < -self.cut_off.get()
     }
 
-    /// Takes a block from the cache, if there is one.
     #[inline(always)]
-    pub fn pop(&self, bin: Bin) -> Option<Block> {
-        self.cache.get()?.pop(bin)
+    fn tag(&self) -> Tag {
+        Tag(self.tag.get() as u16)
     }
 
-    /// Keeps a block in the cache, if there is room. Another shard's block waits there to go back.
+    /// The number of the owner that it holds, or zero.
+    #[inline(always)]
+    pub fn held_id(&self) -> OwnerId {
+        self.tag().owner()
+    }
+
+    #[inline(always)]
+    pub fn held(&self) -> Option<&Owner> {
+        // SAFETY: owners last as long as their heap.
+        unsafe { self.owner.get().as_ref() }.filter(|_| self.tag.get() != 0)
+    }
+
+    pub(super) fn set_owner(&self, owner: Option<&Owner>, is_held: bool) {
+        if owner.is_none() {
+            self.left.set(0);
+            self.cut_off.set(0);
+        }
+        self.tag.set(owner.filter(|_| is_held).map_or(0, |owner| Tag::of(owner.id).0.into()));
+        self.owner.set(owner.map_or(std::ptr::null(), std::ptr::from_ref));
+    }
+
+    /// Counts a call of the common owner as `weight`, and returns the count of the last `window_ms` or so.
+    pub(super) fn count_common_call(&self, weight: u32, window_ms: u64) -> u32 {
+        if self.last_tick_ms.get().wrapping_sub(self.common_since_ms.get()) >= window_ms {
+            self.common_since_ms.set(self.last_tick_ms.get());
+            self.common_calls.set(0);
+        }
+        self.common_calls.set(self.common_calls.get().saturating_add(weight));
+        self.common_calls.get()
+    }
+
+    /// Takes a block, if that needs no lock.
+    #[inline(always)]
+    pub fn take(&self, bin: Bin) -> Option<Block> {
+        let owner = self.held().filter(|_| usize::from(bin) < crate::strategy::BINS)?;
+        // SAFETY: the thread holds the owner.
+        unsafe { owner.take(bin).or_else(|| owner.take_further(bin)) }
+    }
+
+    /// Frees the block with this index and address, as far as that needs no lock.
     ///
     /// # Safety
-    /// The block's span has this tag. The block has its mark, and is not used again.
+    /// The block is live, and nobody uses it again.
     #[inline(always)]
-    pub unsafe fn push(&self, tag: Tag, block: Block) -> bool {
-        // SAFETY: the caller says so.
-        unsafe { push(self.cache.get(), self.tag.get(), tag, block) }
+    pub unsafe fn put(&self, span: Span, index: usize, address: usize) -> Option<Errand> {
+        // SAFETY: a thread that has an owner's tag holds that owner.
+        unsafe {
+            match span.put_own(address, self.tag()) {
+                Some(needs_review) => needs_review.then_some(Errand::Review),
+                None => span.put(index, self.tag(), || &*self.owner.get()),
+            }
+        }
     }
 
     /// Whether the caller is a signal handler that has interrupted a slow path of its own thread.
@@ -97,9 +142,20 @@ impl Local {
         unsafe { self.slot.get().as_ref() }
     }
 
+    #[inline]
+    pub(super) fn set_visits(&self, visits: u8) {
+        self.visits.set(visits);
+        self.slot().inspect(|slot| slot.is_inside.store(visits > 0, Relaxed));
+    }
+
+    /// In a child of `fork`, the thread has a new number.
+    pub fn renumber(&self) {
+        self.slot().inspect(|slot| slot.kernel_id.store(thread::known_id(), Relaxed));
+    }
+
     pub(super) fn set_forks(&self, forks: u8) {
         self.forks.set(forks);
-        self.slot().inspect(|slot| slot.is_forking.store(forks.into(), Relaxed));
+        self.slot().inspect(|slot| slot.is_forking.store(forks > 0, Relaxed));
     }
 
     /// The shard that the thread works in. One that has no slot borrows the first.
@@ -128,9 +184,17 @@ impl Local {
         rest / (1.0 + rest)
     }
 
+    /// Notes the time and starts the countdown again, with a mean of at most `longest`. Returns the time before.
+    #[inline]
+    pub fn tick(&self, now_ms: u64, longest: usize) -> u64 {
+        let last_ms = self.last_tick_ms.replace(now_ms);
+        self.wind_up(now_ms.wrapping_sub(last_ms) < QUIET_MS, longest);
+        last_ms
+    }
+
     /// Starts the countdown again: twice as long for a busy thread, up to `longest`, and short for a quiet one.
     #[inline]
-    pub(super) fn wind_up(&self, is_busy: bool, longest: usize) {
+    fn wind_up(&self, is_busy: bool, longest: usize) {
         let most = (longest.clamp(CALL_COST, LONGEST_COUNTDOWN) / CALL_COST).ilog2() as u8;
         self.pace.set(if is_busy { (self.pace.get() + 1).min(most) } else { 0 });
         // Exponential gaps have no memory, so they neither fall into step with a loop nor mind being cut short.
@@ -138,25 +202,17 @@ impl Local {
         let fraction = (draw << draw.leading_zeros()) as f32 / (1u32 << 31) as f32 - 1.0;
         let halvings = draw.leading_zeros() as f32 + 1.0 - fraction * (1.3466 - 0.3466 * fraction);
         let gap = halvings * std::f32::consts::LN_2 * (CALL_COST << self.pace.get()) as f32;
-        let gap = if self.cache.get().is_some() { gap as isize } else { 0 };
+        let gap = if self.owner.get().is_null() { 0 } else { gap as isize };
         self.left.set(gap.min(LONGEST_WAIT as isize));
         self.cut_off.set(gap - self.left.get());
     }
 
     /// Has the thread look at the clock soon. It has left memory idle, and may be about to go quiet.
     #[inline]
-    pub(super) fn hasten(&self) {
+    pub fn hasten(&self) {
         if self.pace.get() > 0 {
             self.wind_up(false, 0);
         }
-    }
-
-    /// Takes the cache away.
-    pub(super) fn close(&self) {
-        self.left.set(0);
-        self.cut_off.set(0);
-        self.tag.set(0);
-        self.cache.set(None);
     }
 }
 
@@ -172,48 +228,41 @@ impl OwnLocal {
         Self(offset)
     }
 
+    /// Counts a request down, and unless that runs the countdown out, returns the owner that serves the thread. The
+    /// caller may take from it.
     #[inline(always)]
-    fn cache(self) -> Option<Cache> {
-        // SAFETY: the field holds a cache's address, or zero.
-        unsafe { Cache::at(arch::thread_word::<{ offset_of!(Local, cache) }>(self.0)) }
-    }
-
-    /// Counts a request down, and unless that runs the countdown out, pops a block for it.
-    ///
-    /// # Safety
-    /// `bin` is below [`crate::strategy::BINS`].
-    #[inline(always)]
-    pub unsafe fn pop(self, size: usize, bin: Bin) -> Option<Block> {
-        // SAFETY: the field is the countdown. If that has not run out, there is a cache.
+    pub fn count<'a>(self, size: usize) -> Option<&'a Owner> {
+        // SAFETY: the field is the countdown. If that has not run out, there is an owner.
         unsafe {
-            if !arch::lower_thread_word::<{ offset_of!(Local, left) }>(self.0, size + CALL_COST) {
-                return None;
-            }
-            self.cache().unwrap_unchecked().pop(bin)
+            arch::lower_thread_word::<{ offset_of!(Local, left) }>(self.0, size + CALL_COST)
+                .then(|| self.owner())
         }
     }
 
     /// # Safety
-    /// As for [`Local::push`].
+    /// The thread has an owner.
     #[inline(always)]
-    pub unsafe fn push(self, tag: Tag, block: Block) -> bool {
-        // SAFETY: the caller says so.
-        unsafe { push(self.cache(), arch::thread_word::<{ offset_of!(Local, tag) }>(self.0), tag, block) }
-    }
-}
-
-/// # Safety
-/// As for [`Local::push`], whose fields `cache` and `own_tag` are.
-#[inline(always)]
-unsafe fn push(cache: Option<Cache>, own_tag: usize, tag: Tag, block: Block) -> bool {
-    let bin = usize::from(tag.0) ^ own_tag;
-    // SAFETY: a thread whose tag is a shard's has a cache. The caller vouches for the rest.
-    unsafe {
-        if bin < Tag::BINS {
-            return cache.unwrap_unchecked().push(StackId::own(bin as Bin), block);
+    unsafe fn owner<'a>(self) -> &'a Owner {
+        // SAFETY: the field holds an owner's address.
+        unsafe {
+            let address = arch::thread_word::<{ offset_of!(Local, owner) }>(self.0);
+            std::hint::assert_unchecked(address != 0);
+            &*std::ptr::with_exposed_provenance(address)
         }
-        usize::from(tag.shard()) <= SHARDS
-            && cache.is_some_and(|cache| cache.push(StackId::outbound(tag.bin()), block))
+    }
+
+    #[inline(always)]
+    pub fn tag(self) -> Tag {
+        // SAFETY: the field holds a tag.
+        Tag(unsafe { arch::thread_word::<{ offset_of!(Local, tag) }>(self.0) } as u16)
+    }
+
+    /// # Safety
+    /// As for [`Local::put`].
+    #[inline(always)]
+    pub unsafe fn put(self, span: Span, index: usize) -> Option<Errand> {
+        // SAFETY: a thread that has an owner's tag holds that owner.
+        unsafe { span.put(index, self.tag(), || self.owner()) }
     }
 }
 
@@ -224,7 +273,7 @@ mod tests {
     #[test]
     fn ticks_fall_on_each_size_as_often_as_its_chance_says() {
         let local = Local::new();
-        local.cache.set(Cache::new(false));
+        local.owner.set(std::ptr::dangling());
         let (sizes, mut ticks, mut expected) = ([16, 3000, 60_000], [0.0; 3], [0.0; 3]);
         for step in 0..3_000_000 {
             expected[step % 3] += f64::from(local.chance_of_draw(sizes[step % 3]));
@@ -242,7 +291,7 @@ mod tests {
     #[test]
     fn however_busy_a_thread_was_it_ticks_within_three_hundred_calls() {
         let local = Local::new();
-        local.cache.set(Cache::new(false));
+        local.owner.set(std::ptr::dangling());
         for _ in 0..1000 {
             local.wind_up(true, usize::MAX);
             assert!(!(0..300).all(|_| local.count(1)));

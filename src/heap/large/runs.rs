@@ -1,12 +1,9 @@
 //! Large blocks: each is a run of pages in a shard, listed in its chunks' headers by its first and last page.
 
-use super::evidence::{Verdict, is_written};
-use super::growing::Need;
-use super::pages::Claim;
-use super::recent;
-use super::request::Request;
-use super::shard::{Locked, ORPHANED, Shards};
 use crate::arena::{Block, CHUNK, Density, Loan, PAGE, Run, ShardId, Space};
+use crate::heap::huge::{Verdict, is_written};
+use crate::heap::request::Request;
+use crate::heap::shard::{Claim, Locked, Need, ORPHANED, Shards, recent};
 use crate::os::memory;
 use crate::structures::runs::PageSet;
 use crate::tuning::LAZY_ZERO;
@@ -34,7 +31,7 @@ pub fn large_at(space: &Space, address: usize) -> Option<Run> {
 impl Shards {
     /// Whether a large block will be written. One that `realloc` moves is: it is copied, and then filled on.
     #[inline]
-    pub(super) fn verdict(&self, id: ShardId, request: Request) -> Verdict {
+    pub fn verdict(&self, id: ShardId, request: Request) -> Verdict {
         if request.grows && request.size >= CHUNK {
             Verdict::Written
         } else {
@@ -43,7 +40,7 @@ impl Shards {
     }
 
     #[inline]
-    pub(super) fn allocate_large(&self, id: ShardId, request: Request) -> Option<Block> {
+    pub fn allocate_large(&self, id: ShardId, request: Request) -> Option<Block> {
         let Request { size, align, zeroed, .. } = request;
         let (evidence, placement) =
             (&self.get(id).evidence, self.strategy.ask(|strategy| strategy.placement()));
@@ -141,7 +138,7 @@ impl Shards {
     /// # Safety
     /// `run` is what [`large_at`] found, and nobody uses it again.
     #[inline]
-    pub(super) unsafe fn free_large(&self, run: Run) -> bool {
+    pub unsafe fn free_large(&self, run: Run) -> bool {
         let id = self.arena.chunk(run.start / CHUNK).owner().shard();
         if id != 0 {
             self.get(id).evidence.leaving(self.arena.space().address(run.start), run.len);
@@ -162,7 +159,7 @@ impl Shards {
         true
     }
 
-    pub(super) fn is_misplaced(&self, run: Run) -> bool {
+    pub fn is_misplaced(&self, run: Run) -> bool {
         self.arena.chunk(run.start / CHUNK).owner().density() == Density::Sparse
             && self.arena.policy.grants_huge(true)
             && is_written(self.arena.space().address(run.start), run.len / 4 * 3)
@@ -172,7 +169,7 @@ impl Shards {
     ///
     /// # Safety
     /// `run` is a live block of the caller's, which gives up what lies beyond `size`.
-    pub(super) unsafe fn resize_large(&self, run: Run, size: usize) -> Option<()> {
+    pub unsafe fn resize_large(&self, run: Run, size: usize) -> Option<()> {
         let mut shard = self.lock_large(run).filter(|shard| shard.site.shard != ORPHANED)?;
         let (site, new) = (shard.site, Run { len: shard.site.placement.round(size), ..run });
         if new.len > run.len {

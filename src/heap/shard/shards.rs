@@ -1,30 +1,22 @@
-//! A shard: a whole heap of size classes and pages, behind one lock. It knows nothing of threads.
+//! A shard: some chunks and the state of their pages, behind one lock.
 
-use super::evidence::Evidence;
 use super::pages::{Pages, Site};
 use super::recent::Recent;
-use super::size_class::{SizeClass, Work};
-use crate::arena::{Arena, Class, ShardId, Tag};
+use crate::arena::{Arena, ShardId};
+use crate::heap::huge::Evidence;
 use crate::os::Lock;
 use crate::os::lock::Guard;
-use crate::strategy::{BINS, Chosen};
+use crate::strategy::Chosen;
 use crate::tuning::SHARDS;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicUsize};
 
-/// The shard of the blocks that a profile has sampled. No thread works in it, so `free` notices them for nothing.
-pub const SAMPLED: ShardId = SHARDS as ShardId + 1;
-/// The shard of what a child of `fork` found half changed. Its blocks stay valid, and are not used again.
-pub const ORPHANED: ShardId = SAMPLED + 1;
-
-const _: () = assert!(BINS <= Tag::BINS && (ORPHANED as usize) < 128);
+/// The shard of what a child of `fork` found half changed. Its blocks stay valid, and its pages are not used again.
+pub const ORPHANED: ShardId = SHARDS as ShardId + 1;
 
 #[repr(C)]
 pub struct State {
-    /// The bytes that have come back since a block last went out.
-    pub returned: usize,
     pub pages: Pages,
-    pub classes: [SizeClass; BINS],
     pub recent: Recent,
 }
 
@@ -64,13 +56,6 @@ impl Locked<'_> {
             self.state.pages.free(self.site, run);
         }
     }
-
-    #[inline]
-    pub fn class(&mut self, class: Class) -> (&mut SizeClass, Work<'_>) {
-        let State { pages, classes, .. } = &mut *self.state;
-        let reuse = self.shards.strategy.ask(|strategy| strategy.reuse());
-        (&mut classes[usize::from(class.bin)], Work { site: self.site, reuse, class, pages })
-    }
 }
 
 impl Drop for Locked<'_> {
@@ -85,36 +70,26 @@ impl Drop for Locked<'_> {
 pub struct Shards {
     pub arena: Arena,
     pub strategy: Chosen,
-    /// For each bin, a shard that had many free blocks when it last took some back; or zero.
-    pub(super) lenders: [AtomicU8; BINS],
-    /// The highest shard that has had a chunk, of those that threads work in; and whether [`SAMPLED`] has.
+    /// The highest shard that has had a chunk.
     highest: AtomicU8,
-    has_samples: AtomicU8,
     /// Very large blocks up to this size come from the arena, for the rest of this period and the next.
-    pub(super) reused: [AtomicUsize; 2],
+    pub reused: [AtomicUsize; 2],
     all: [Shard; ORPHANED as usize],
 }
 
 impl Shards {
-    pub(super) const fn new() -> Self {
+    pub const fn new() -> Self {
         Self {
             arena: Arena::new(),
             strategy: Chosen::new(),
-            lenders: [const { AtomicU8::new(0) }; _],
             highest: AtomicU8::new(0),
-            has_samples: AtomicU8::new(0),
             reused: [const { AtomicUsize::new(0) }; _],
             all: [const {
                 Shard {
                     evidence: Evidence::new(),
                     idle: AtomicUsize::new(0),
                     freed: AtomicUsize::new(0),
-                    state: Lock::new(State {
-                        returned: 0,
-                        pages: Pages::new(),
-                        classes: [SizeClass::NEW; BINS],
-                        recent: Recent::NEW,
-                    }),
+                    state: Lock::new(State { pages: Pages::new(), recent: Recent::NEW }),
                 }
             }; _],
         }
@@ -134,15 +109,14 @@ impl Shards {
 
     /// Notes that a shard is about to be used, so that [`Self::used`] lists it.
     #[inline]
-    pub(super) fn note_used(&self, shard: ShardId) {
-        let highest = if shard == SAMPLED { &self.has_samples } else { &self.highest };
-        if highest.load(Relaxed) < shard {
-            highest.fetch_max(shard, std::sync::atomic::Ordering::SeqCst);
+    pub fn note_used(&self, shard: ShardId) {
+        if self.highest.load(Relaxed) < shard {
+            self.highest.fetch_max(shard, std::sync::atomic::Ordering::SeqCst);
         }
     }
 
     /// The shards that have been used. The memory of the others has never been touched.
     pub fn used(&self) -> impl Iterator<Item = ShardId> + use<> {
-        (1..=self.highest.load(Relaxed)).chain((self.has_samples.load(Relaxed) != 0).then_some(SAMPLED))
+        1..=self.highest.load(Relaxed)
     }
 }

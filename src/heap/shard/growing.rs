@@ -1,11 +1,13 @@
 //! Finding room for a span or a large block: in the shard, then from the arena, and at worst in any shard.
 
-use super::evidence::Verdict;
-use super::pages::Lack;
-use super::shard::{Locked, SAMPLED, Shards};
-use crate::arena::{CHUNK, Density, Loan, Run, ShardId};
+use super::idle::Depth;
+use super::pages::{Claim, Lack};
+use super::shards::{Locked, Shards};
+use crate::arena::{CHUNK, Class, Density, Loan, ShardId};
+use crate::heap::huge::Verdict;
+use crate::heap::request::Request;
 use crate::strategy::MAX_SPAN;
-use crate::tuning::FILLED;
+use crate::tuning::ALWAYS_DENSE;
 use std::ops::Range;
 
 /// The run that an attempt needs.
@@ -23,7 +25,7 @@ const BOUGHT_TOGETHER: usize = 4 * CHUNK;
 impl Shards {
     /// Tries `attempt` in a shard, and again with more chunks if it lacks room.
     #[inline]
-    pub(super) fn with_room<T>(
+    pub fn with_room<T>(
         &self,
         mut shard: Locked,
         need: Need,
@@ -31,10 +33,10 @@ impl Shards {
     ) -> Option<T> {
         let outcome = match attempt(&mut shard, need.density) {
             Ok(outcome) => {
-                let (id, due) = (shard.site.shard, shard.state.pages.take_turnover());
+                let (id, is_due) = (shard.site.shard, shard.state.pages.take_turnover());
                 drop(shard);
-                if due != [false; 2] {
-                    self.age_holes(id, due);
+                if is_due {
+                    self.sweep_pages(Some(id), Depth::Aged);
                 }
                 outcome
             }
@@ -79,48 +81,44 @@ impl Shards {
                 return Some(outcome);
             }
         }
-        let mut anywhere = self
-            .used()
-            .filter(|&other| (other == SAMPLED) == (id == SAMPLED))
-            .flat_map(|other| [(other, Density::Dense), (other, Density::Sparse)]);
+        let mut anywhere = self.used().flat_map(|other| [(other, Density::Dense), (other, Density::Sparse)]);
         anywhere.find_map(|(other, density): (ShardId, _)| attempt(&mut self.lock(other), density).ok())
     }
 
-    /// Asks again for huge pages in the dense chunks that have filled up without one. The kernel joins their pages
-    /// in its own time.
-    pub(super) fn offer_huge_pages(&self) {
-        let space = self.arena.space();
-        let shards = self.used().filter(|&id| id != SAMPLED && self.is_filled(&self.lock(id)));
-        let shards = shards.fold(0u128, |shards, id| shards | 1 << id);
-        for index in (0..space.chunks()).filter(|_| shards != 0) {
-            let (chunk, owner) = (space.chunk(index), space.chunk(index).owner());
-            if shards >> owner.shard() & 1 == 1
-                && owner.density() == Density::Dense
-                && chunk.free.get() == 0
-                && !chunk.is_advised()
-                && !self.arena.map.has_holes(space.range(Run::of_chunks(index..index + 1)))
-            {
-                self.arena.backing.offer_huge_page(space, index);
-            }
-        }
+    /// Claims the pages for a span of `class`, whose first block is for `request`.
+    #[inline]
+    pub fn allocate_span(&self, id: ShardId, class: Class, request: Request) -> Option<Claim> {
+        let (verdict, len) = (self.get(id).evidence.verdict(request.size, request.zeroed), class.span_len());
+        // As for a large block, a huge page would also make resident the pages past the request's end.
+        let fills = request.size <= ALWAYS_DENSE || 4 * request.size >= 3 * class.size();
+        let density = if verdict == Verdict::Written && fills { Density::Dense } else { Density::Sparse };
+        self.note_used(id);
+        self.get(id).note_taken(len);
+        self.with_room(self.lock(id), Need { len, align: 1, density, verdict }, |shard, density| {
+            let site = shard.site;
+            shard.state.pages.allocate(site, density, len, 1)
+        })
     }
 
-    /// Whether a shard has earned huge pages, and its spans have little room that those would make resident.
-    fn is_filled(&self, shard: &Locked) -> bool {
-        let classes = (0..).zip(&shard.state.classes).filter(|(_, spans)| spans.is_used());
-        let free: usize =
-            classes.map(|(bin, spans)| spans.free_blocks() * self.strategy.class(bin).size()).sum();
-        let has_grown = shard.state.pages.grown > self.strategy.ask(|strategy| strategy.huge_after());
-        self.arena.policy.grants_huge(has_grown) && free < shard.state.pages.in_use / FILLED
+    /// The dense chunks that have no free page and no huge one, in shards that have earned those.
+    pub fn chunks_that_lack_huge_pages(&self) -> impl Iterator<Item = usize> {
+        let has_grown =
+            |id| self.lock(id).state.pages.grown > self.strategy.ask(|strategy| strategy.huge_after());
+        let shards = self.used().filter(|&id| self.arena.policy.grants_huge(has_grown(id)));
+        let shards = shards.fold(0u128, |shards, id| shards | 1 << id);
+        (0..if shards == 0 { 0 } else { self.arena.space().chunks() }).filter(move |&index| {
+            let (chunk, owner) = (self.arena.chunk(index), self.arena.chunk(index).owner());
+            let is_full = owner.density() == Density::Dense && chunk.free.get() == 0;
+            shards >> owner.shard() & 1 == 1 && is_full && !chunk.is_advised()
+        })
     }
 
     /// What to ask of the arena for `len` more bytes.
-    pub(super) fn loan_for(&self, shard: &Locked, need: Need, len: usize) -> Loan {
+    pub fn loan_for(&self, shard: &Locked, need: Need, len: usize) -> Loan {
         let grown = shard.state.pages.grown + len.next_multiple_of(CHUNK);
         let earned =
             need.density == Density::Dense && grown > self.strategy.ask(|strategy| strategy.huge_after());
-        // A huge page that samples have barely begun would be most of what sampling costs.
-        let huge = shard.site.shard != SAMPLED && self.arena.policy.grants_huge(earned);
+        let huge = self.arena.policy.grants_huge(earned);
         let barely_written = need.verdict == Verdict::BarelyWritten && !huge;
         Loan { chunks: len.div_ceil(CHUNK), at: None, density: need.density, huge, barely_written }
     }

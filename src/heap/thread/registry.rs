@@ -1,12 +1,10 @@
 //! Which thread has which slot, and works in which shard. Starting or ending a thread takes constant time.
-//!
-//! When a thread ends, its slot is *parked* with its cache for the next new thread. Only a few keep theirs.
 
 use super::slot::Slot;
 use crate::arena::ShardId;
 use crate::os::segments::Segments;
 use crate::os::{SharedLock, hash};
-use crate::tuning::{PARKED_CACHES, SHARDS};
+use crate::tuning::SHARDS;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
@@ -15,29 +13,23 @@ const BUCKETS: usize = 256;
 /// Each slot is on one list, linked through its `next`.
 #[repr(C)]
 struct Lists {
-    /// Slots with no thread: those that may have a cache, and those that have none.
-    parked: u32,
-    bare: u32,
-    parked_count: usize,
+    /// Slots with no thread.
+    vacant: u32,
     residents: [u32; SHARDS],
     /// The others, by the hash of their thread.
     by_thread: [u32; BUCKETS],
 }
 
 impl Lists {
-    const NEW: Self = Self { parked: 0, bare: 0, parked_count: 0, residents: [0; _], by_thread: [0; _] };
+    const NEW: Self = Self { vacant: 0, residents: [0; _], by_thread: [0; _] };
 }
 
 #[repr(C)]
 pub struct Registry {
-    pub(super) slots: Segments<Slot>,
+    slots: Segments<Slot>,
     /// How many slots have been used, and how many have a thread.
-    pub(super) len: AtomicUsize,
-    pub(super) active: AtomicUsize,
-    /// The surveys under way. They read caches without holding their slots, so none may be unmapped.
-    pub(super) readers: AtomicUsize,
-    /// How many barriers have begun, for emptying the caches of threads that sleep.
-    pub(super) barriers: AtomicUsize,
+    len: AtomicUsize,
+    pub(crate) active: AtomicUsize,
     lists: SharedLock<Lists>,
 }
 
@@ -51,8 +43,6 @@ impl Registry {
             slots: Segments::new(),
             len: AtomicUsize::new(0),
             active: AtomicUsize::new(0),
-            readers: AtomicUsize::new(0),
-            barriers: AtomicUsize::new(0),
             lists: SharedLock::new(Lists::NEW),
         }
     }
@@ -80,38 +70,23 @@ impl Registry {
         Some(std::mem::replace(list, next))
     }
 
-    /// Takes the first slot that is `wanted` off a list, if it is among the first `most`.
-    fn remove(&self, first: &mut u32, most: usize, wanted: impl Fn(&Slot) -> bool) -> Option<u32> {
-        let (mut previous, mut link) = (None::<&Slot>, *first);
-        for _ in 0..most {
-            let slot = self.slot(link)?;
-            if wanted(slot) {
-                match previous {
-                    Some(previous) => previous.next.store(slot.next.load(Relaxed), Relaxed),
-                    None => *first = slot.next.load(Relaxed),
-                }
-                return Some(link);
-            }
-            (previous, link) = (Some(slot), slot.next.load(Relaxed));
-        }
-        None
-    }
-
     /// Takes the slot of `thread` off its list.
     fn unlist(&self, lists: &mut Lists, thread: usize) -> Option<u32> {
         let first = &mut lists.by_thread[bucket_of(thread)];
-        let link = self.remove(first, usize::MAX, |slot| slot.thread.load(Relaxed) == thread)?;
-        lists.residents[self.slot(link)?.shard.load(Relaxed) as usize] -= 1;
+        let (mut previous, mut link) = (None::<&Slot>, *first);
+        let slot = loop {
+            match self.slot(link)? {
+                slot if slot.thread.load(Relaxed) == thread => break slot,
+                slot => (previous, link) = (Some(slot), slot.next.load(Relaxed)),
+            }
+        };
+        match previous {
+            Some(previous) => previous.next.store(slot.next.load(Relaxed), Relaxed),
+            None => *first = slot.next.load(Relaxed),
+        }
+        lists.residents[slot.shard.load(Relaxed) as usize] -= 1;
         self.active.store(self.active() - 1, Relaxed);
         Some(link)
-    }
-
-    /// Takes a slot that has no thread: best one whose cache holds the blocks of `shard`.
-    fn vacant(&self, lists: &mut Lists, shard: usize) -> Option<u32> {
-        let own =
-            self.remove(&mut lists.parked, PARKED_CACHES, |slot| slot.shard.load(Relaxed) as usize == shard);
-        let parked = own.or_else(|| self.pop(&mut lists.parked)).inspect(|_| lists.parked_count -= 1);
-        parked.or_else(|| self.pop(&mut lists.bare))
     }
 
     fn list(&self, lists: &mut Lists, link: u32, slot: &Slot) {
@@ -130,7 +105,7 @@ impl Registry {
             // hook to run, and whose stack we have been given.
             let dead = self.unlist(&mut lists, thread);
             let shard = (0..shards).min_by_key(|&shard| lists.residents[shard])?;
-            let unused = dead.or_else(|| self.vacant(&mut lists, shard));
+            let unused = dead.or_else(|| self.pop(&mut lists.vacant));
             match (unused, self.slots.get(len)) {
                 (Some(link), _) => break (lists, link, shard),
                 (None, Ok(_)) => {
@@ -150,25 +125,17 @@ impl Registry {
         Some((slot, shard as ShardId + 1))
     }
 
-    /// Whether the cache of the next thread to end may stay.
-    pub fn has_room_to_park(&self) -> bool {
-        self.lists.lock().parked_count < PARKED_CACHES
-    }
-
-    /// Takes the slot from `thread`, which does not touch its cache again.
+    /// Takes the slot from `thread`.
     pub fn release(&self, thread: usize) {
         let lists = &mut *self.lists.lock();
         if let Some(link) = self.unlist(lists, thread) {
-            self.park(lists, link);
+            self.vacate(lists, link);
         }
     }
 
-    fn park(&self, lists: &mut Lists, link: u32) {
-        let Some(slot) = self.slot(link) else { return };
-        slot.thread.store(0, Release);
-        let has_cache = slot.cache.load(Relaxed) != 0;
-        lists.parked_count += usize::from(has_cache);
-        self.push(if has_cache { &mut lists.parked } else { &mut lists.bare }, link);
+    fn vacate(&self, lists: &mut Lists, link: u32) {
+        self.slot(link).inspect(|slot| slot.thread.store(0, Release));
+        self.push(&mut lists.vacant, link);
     }
 
     /// Makes the lists anew from the slots, of which only those whose thread was forking keep it.
@@ -183,12 +150,13 @@ impl Registry {
         let lists = &mut *self.lists.lock();
         *lists = Lists::NEW;
         self.active.store(0, Relaxed);
-        self.readers.store(0, Relaxed);
         for (slot, link) in self.slots().zip(1..) {
-            if slot.is_forking.swap(0, Relaxed) != 0 {
+            slot.is_inside.store(false, Relaxed);
+            if slot.is_forking.swap(false, Relaxed) {
                 self.list(lists, link, slot)
             } else {
-                self.park(lists, link)
+                slot.owner.store(0, Relaxed);
+                self.vacate(lists, link)
             }
         }
     }

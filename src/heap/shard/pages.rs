@@ -1,6 +1,6 @@
 //! The pages of one shard: which are in use, which are idle, and which should go back.
 //!
-//! Nothing here calls the kernel or the arena. It decides, and `giving.rs` acts once the lock is released.
+//! Nothing here calls the kernel or the arena. It decides, and `idle.rs` acts once the lock is released.
 
 use super::chunks::{Chunks, View};
 use crate::arena::{
@@ -55,10 +55,9 @@ pub struct Pages {
     pub idle: usize,
     /// The bytes of chunks for dense blocks that it has gained since it began, or since `fork`.
     pub grown: usize,
-    /// The bytes cut for dense spans since the spans last aged, and the holes of the spans that have
-    /// emptied since the idle pages did. Both rise while the program moves on to other sizes.
-    pub spans_cut: usize,
-    pub holes_released: usize,
+    /// The purged bytes of the spans that have emptied since the idle pages last aged. This rises while the
+    /// program moves on to other sizes.
+    pub purged_released: usize,
     /// What the arena's quota counts for this shard.
     reported: usize,
     pub budget: Budget,
@@ -76,8 +75,7 @@ impl Pages {
             in_use: 0,
             idle: 0,
             grown: 0,
-            spans_cut: 0,
-            holes_released: 0,
+            purged_released: 0,
             reported: 0,
             budget: Budget::NEW,
             empty_count: 0,
@@ -237,11 +235,11 @@ impl Pages {
         }
     }
 
-    /// Whether enough has been allocated that the holes in spans should age, and those between them.
+    /// Whether the program has moved on far enough that the idle pages should age without waiting for the period.
     #[inline]
-    pub fn take_turnover(&mut self) -> [bool; 2] {
+    pub fn take_turnover(&mut self) -> bool {
         let due = (self.in_use / TURNOVER_SHARE).max(LEAST_TURNOVER);
-        [&mut self.spans_cut, &mut self.holes_released].map(|count| *count > due && std::mem::take(count) > 0)
+        self.purged_released > due && std::mem::take(&mut self.purged_released) > 0
     }
 
     /// Whether more chunks are empty than the shard has earned. While it allocates as much as it frees it keeps

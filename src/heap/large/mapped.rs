@@ -1,9 +1,9 @@
 //! Very large blocks, each with a mapping of its own.
 
-use super::evidence::{Verdict, is_written};
-use super::request::Request;
-use super::shard::Shards;
 use crate::arena::{BASE_ALIGN, Block, CHUNK, ShardId, WINDOW};
+use crate::heap::huge::{Verdict, is_written};
+use crate::heap::request::Request;
+use crate::heap::shard::Shards;
 use crate::os::{Mapping, memory};
 use crate::strategy::MAX_SMALL;
 use crate::tuning::{ALWAYS_DENSE, GUESSED, LARGEST_REUSED, OWN_MAPPING};
@@ -18,13 +18,13 @@ fn round(size: usize, huge: bool) -> Option<usize> {
 impl Shards {
     /// Whether the arena could place the block at all.
     #[inline]
-    pub(super) fn fits_arena(request: Request) -> bool {
+    pub fn fits_arena(request: Request) -> bool {
         request.align <= BASE_ALIGN && request.size <= WINDOW / 2
     }
 
     /// Whether a large block is better off with a mapping of its own.
     #[inline]
-    pub(super) fn prefers_mapping(&self, id: ShardId, request: Request) -> bool {
+    pub fn prefers_mapping(&self, id: ShardId, request: Request) -> bool {
         let policy = &self.arena.policy;
         let is_large_enough = match policy.mmap_threshold.get() {
             Some(threshold) => request.size >= threshold.max(MAX_SMALL + 1),
@@ -66,7 +66,7 @@ impl Shards {
     }
 
     /// Maps a block, which is zero. This takes no lock.
-    pub(super) fn map_alone(&self, request: Request, huge: bool) -> Option<Block> {
+    pub fn map_alone(&self, request: Request, huge: bool) -> Option<Block> {
         let (len, align) = (
             round(request.size, huge)?,
             if huge {
@@ -94,7 +94,7 @@ impl Shards {
         Some(unsafe { Block::at(address) })
     }
 
-    pub(super) fn allocate_mapped(&self, id: ShardId, request: Request) -> Option<Block> {
+    pub fn allocate_mapped(&self, id: ShardId, request: Request) -> Option<Block> {
         let (Request { size, zeroed, .. }, evidence) = (request, &self.get(id).evidence);
         let huge = size >= *GUESSED.start()
             && self.arena.policy.grants_huge(self.verdict(id, request) == Verdict::Written);
@@ -116,7 +116,7 @@ impl Shards {
     ///
     /// # Safety
     /// Nobody uses the block again.
-    pub(super) unsafe fn free_mapped(&self, id: ShardId, block: Block) -> bool {
+    pub unsafe fn free_mapped(&self, id: ShardId, block: Block) -> bool {
         let Some(len) = self.arena.mappings.remove(block.address()) else { return false };
         self.get(id).evidence.leaving(block.address(), len);
         self.arena.await_looks(block.address());
@@ -141,7 +141,7 @@ impl Shards {
     ///
     /// # Safety
     /// The block is the caller's, and on success is used only through the block returned.
-    pub(super) unsafe fn resize_mapped(&self, id: ShardId, block: Block, size: usize) -> Option<Block> {
+    pub unsafe fn resize_mapped(&self, id: ShardId, block: Block, size: usize) -> Option<Block> {
         let (arena, address, mut growth) = (&self.arena, block.address(), 0);
         let moved = arena.mappings.change(address, |len| {
             // Its last part may be room to grow.
@@ -170,7 +170,7 @@ impl Shards {
     }
 
     /// Whether a request that has failed could succeed, if the heap gave up all that it holds.
-    pub(super) fn may_ever_fit(&self, request: Request) -> bool {
+    pub fn may_ever_fit(&self, request: Request) -> bool {
         let size = request.size.max(request.align);
         let beyond = size.saturating_sub(self.arena.backing.mapped() + BASE_ALIGN);
         let is_mappable = || beyond == 0 || Mapping::new(beyond).is_some();

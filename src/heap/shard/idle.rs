@@ -2,17 +2,16 @@
 //!
 //! Each step decides under the shard's lock, takes the memory out, and calls the kernel with no lock held.
 
-use super::shard::{Locked, ORPHANED, Shards};
-use crate::arena::{Bin, CHUNK, Listed, PAGE, Run, ShardId, SmallHoles, bytes_in, pages_under};
+use super::shards::{Locked, ORPHANED, Shards};
+use crate::arena::{CHUNK, PAGE, Run, ShardId, SmallHoles, bytes_in, pages_under};
 use crate::os::memory;
-use crate::strategy::BINS;
 use crate::structures::runs::{PageSet, runs_of};
-use crate::tuning::{LEAST_TURNOVER, SHARD_FLOOR, WORTH_SPLITTING};
+use crate::tuning::WORTH_SPLITTING;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// How much a sweep takes.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Depth {
+pub enum Depth {
     /// What has been idle for a whole period, where it is worth the loss of a huge page.
     Aged,
     /// The same, if it is much: less than a period may have passed.
@@ -23,7 +22,7 @@ enum Depth {
 impl Shards {
     /// Releases the lock after something was freed, and gives back what the shard may not keep.
     #[inline]
-    pub(super) fn settle(&self, shard: Locked) {
+    pub fn settle(&self, shard: Locked) {
         if shard.state.pages.has_spare_chunks(shard.site) || shard.state.pages.has_spare_pages(shard.site) {
             self.give_spare(shard);
         }
@@ -44,7 +43,7 @@ impl Shards {
     }
 
     /// Releases the lock, and returns to the arena the empty chunks that are `wanted`. Says how long they were.
-    pub(super) fn surrender(&self, mut shard: Locked, wanted: impl Fn(usize) -> bool) -> usize {
+    pub fn surrender(&self, mut shard: Locked, wanted: impl Fn(usize) -> bool) -> usize {
         let site = shard.site;
         let (mut next, len) = shard.state.pages.surrender(site, wanted);
         drop(shard);
@@ -59,7 +58,7 @@ impl Shards {
     }
 
     /// Gives back idle pages of one shard, or of all. Returns the bytes that went, and those that the kernel refused.
-    fn sweep_pages(&self, only: Option<ShardId>, depth: Depth) -> (usize, usize) {
+    pub(super) fn sweep_pages(&self, only: Option<ShardId>, depth: Depth) -> (usize, usize) {
         let (mut gone, mut refused) = (0, 0);
         for index in 0..self.arena.space().chunks() {
             let (chunk, id) = (self.arena.chunk(index), self.arena.chunk(index).owner().shard());
@@ -166,49 +165,29 @@ impl Shards {
         pages_under(&Run::between(whole.start, whole.end).within(run.start / CHUNK))
     }
 
-    /// Gives back the kernel pages in which no block is lent, in the spans of one size that have changed.
-    fn sweep_spans(&self, id: ShardId, bin: Bin) {
-        let (class, page) = (self.strategy.class(bin), memory::page_size());
-        let mut shard = self.lock(id);
-        // Other threads may keep putting spans on the list.
-        for round in 0..shard.state.classes[usize::from(bin)].free_blocks() {
-            let (spans, work) = shard.class(class);
-            let Some(mut span) = spans.first_partial(&work) else { return };
-            let (run, lent, free, first) =
-                (span.run, span.lent(), span.free_pages(), span.kernel_pages().start);
-            let Some(more @ 1..) =
-                (free.count_ones() as usize * page).checked_sub(span.record.holes as usize)
-            else {
-                spans.relist(&work, &mut span, Listed::Swept);
-                if round % 64 == 63 {
-                    drop(shard);
-                    shard = self.lock(id);
-                }
-                continue;
-            };
-            spans.relist(&work, &mut span, Listed::Sweeping);
-            span.record.holes += more as u32;
-            self.arena.map.set_hidden(span.blocks.start, &class, span.touched(), true);
-            run.chunks().for_each(|index| work.pages.count_huge_page(work.site, index));
-            drop(shard);
-            for pages in runs_of(free.into()) {
-                let hole = Run {
-                    start: self.arena.space().offset(first) + pages.start * page,
-                    len: pages.len() * page,
-                };
-                // SAFETY: no block there is lent, and a span that is being swept lends none.
-                unsafe { self.discard_in_use(hole) };
-            }
-            self.arena.backing.count_given_back(more);
-            shard = self.lock(id);
-            let (spans, mut work) = shard.class(class);
-            let mut span = work.span(run.start);
-            match span.lent() {
-                0 => _ = spans.release(&mut work, span),
-                now => {
-                    spans.relist(&work, &mut span, if now == lent { Listed::Swept } else { Listed::Partial })
-                }
-            }
+    /// Counts as idle what huge pages have made resident around a run, before a part of the run goes back.
+    pub fn count_huge_pages(&self, run: Run) {
+        for index in run.chunks().filter(|&index| self.arena.chunk(index).huge.load(Relaxed)) {
+            let mut shard = self.lock(self.arena.chunk(index).owner().shard());
+            let site = shard.site;
+            shard.state.pages.count_huge_page(site, index);
+        }
+    }
+
+    /// Frees the pages of a span, of which `purged` bytes had gone back.
+    ///
+    /// # Safety
+    /// The run came from [`Self::allocate_span`], and nothing uses it again.
+    #[inline]
+    pub unsafe fn free_span(&self, run: Run, purged: usize) {
+        let id = self.arena.chunk(run.start / CHUNK).owner().shard();
+        if id != ORPHANED {
+            let mut shard = self.lock(id);
+            let site = shard.site;
+            shard.state.pages.free(site, run);
+            shard.state.pages.purged_released += purged;
+            self.get(id).note_freed(run.len);
+            self.settle(shard);
         }
     }
 
@@ -216,7 +195,7 @@ impl Shards {
     ///
     /// # Safety
     /// The run is the caller's, and its contents are not wanted.
-    pub(super) unsafe fn discard_in_use(&self, run: Run) -> bool {
+    pub unsafe fn discard_in_use(&self, run: Run) -> bool {
         run.chunks().all(|index| {
             let part = run.within(index);
             // SAFETY: the caller says so.
@@ -229,38 +208,8 @@ impl Shards {
         })
     }
 
-    /// The sizes whose spans are worth a sweep, as a bit for each bin.
-    fn bins_to_sweep(&self, id: ShardId, depth: Depth) -> impl Iterator<Item = Bin> + use<> {
-        let (mut shard, mut bins, mut unneeded) = (self.lock(id), [0u64; BINS.div_ceil(64)], 0);
-        for (bin, spans) in shard.state.classes.iter_mut().enumerate().filter(|(_, spans)| spans.is_used()) {
-            let free = if depth == Depth::All { spans.free_blocks() } else { spans.end_period() };
-            if free > 0 && (depth == Depth::All || free * WORTH_SPLITTING > spans.lent_blocks()) {
-                bins[bin / 64] |= 1 << (bin % 64);
-                unneeded += free * self.strategy.class(bin as Bin).size();
-            }
-        }
-        let least = ((shard.state.pages.in_use + shard.state.pages.idle) / WORTH_SPLITTING)
-            .max(if depth == Depth::Aged { SHARD_FLOOR } else { 2 * LEAST_TURNOVER })
-            .max(self.arena.policy.kept());
-        let is_worth_it = depth == Depth::All || unneeded > least;
-        (0..BINS)
-            .filter(move |bin| is_worth_it && bins[bin / 64] >> (bin % 64) & 1 == 1)
-            .map(|bin| bin as Bin)
-    }
-
-    /// Gives back the holes of a shard that have gone unneeded since they last aged: in spans, or between them.
-    #[cold]
-    pub(super) fn age_holes(&self, id: ShardId, [in_spans, between]: [bool; 2]) {
-        if in_spans {
-            self.bins_to_sweep(id, Depth::PassedOver).for_each(|bin| self.sweep_spans(id, bin));
-        }
-        if between {
-            self.sweep_pages(Some(id), Depth::Aged);
-        }
-    }
-
     /// Ends a period, and gives back whatever has gone unneeded throughout.
-    pub(super) fn age(&self) {
+    pub fn age(&self) {
         let mut unneeded = 0;
         for id in self.used() {
             let mut shard = self.lock(id);
@@ -273,21 +222,18 @@ impl Shards {
                 self.lock(id).state.pages.budget.outlived(len);
             }
             unneeded += len;
-            self.bins_to_sweep(id, Depth::Aged).for_each(|bin| self.sweep_spans(id, bin));
         }
         self.arena.age(unneeded);
         self.sweep_pages(None, Depth::Aged);
-        self.offer_huge_pages();
         if self.reused.iter().any(|size| size.load(Relaxed) != 0) {
             self.reused[1].store(self.reused[0].swap(0, Relaxed), Relaxed);
         }
     }
 
     /// Gives back every free page. If `all_addresses`, every free chunk is unmapped too.
-    pub(super) fn trim(&self, all_addresses: bool) {
+    pub fn trim(&self, all_addresses: bool) {
         for id in self.used() {
             self.lock(id).drop_recent();
-            self.bins_to_sweep(id, Depth::All).for_each(|bin| self.sweep_spans(id, bin));
             self.surrender(self.lock(id), |_| true);
         }
         self.sweep_pages(None, Depth::All);
@@ -296,7 +242,7 @@ impl Shards {
 
     /// Under `POLYMALLOC_LIMIT`, gives back the idle memory that would take the heap past it.
     #[inline]
-    pub(super) fn stay_within_limit(&self) {
+    pub fn stay_within_limit(&self) {
         if let Some(limit) = self.arena.policy.limit.get() {
             self.shed_beyond(limit.saturating_sub(self.arena.quota.used()));
         }

@@ -1,0 +1,6 @@
+//! Large blocks: runs of a shard's pages, and mappings of their own.
+
+mod mapped;
+mod runs;
+
+pub use runs::large_at;

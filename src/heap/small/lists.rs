@@ -1,0 +1,92 @@
+//! An owner's lists of spans. They are behind its lock.
+
+use super::span::{Span, State};
+use crate::strategy::BINS;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// How many spans stand for all, in an estimate of their free room.
+const SAMPLE: usize = 32;
+
+/// The spans of one size. The counts only guide choices.
+pub struct SizeClass {
+    /// By [`State`].
+    firsts: [Option<Span>; 3],
+    /// All its spans, and those that are on a list.
+    pub spans: u32,
+    pub listed: u32,
+    /// The fewest that were on a list in this period: nobody needed them.
+    least_listed: u32,
+    /// The blocks that it has borrowed since it last got a span.
+    pub borrowed: u32,
+}
+
+#[repr(C)]
+pub struct Lists {
+    /// The bytes of all spans, and of those that are [`State::Empty`].
+    pub bytes: usize,
+    pub empty: usize,
+    /// What may be empty. It rises when a span is wanted after others were `released`.
+    pub allowance: usize,
+    pub released: usize,
+    /// How far it has grown since its spans last aged, but for [`super::Owner::grown`].
+    pub grown: usize,
+    /// The next size to give up an empty span for another's sake.
+    pub victim: usize,
+    pub classes: [SizeClass; BINS],
+}
+
+fn next_of(span: Span) -> Option<Span> {
+    // SAFETY: links hold the addresses of spans.
+    unsafe { Span::at(span.record().next.load(Relaxed)) }
+}
+
+impl SizeClass {
+    #[inline]
+    pub fn first(&self, list: State) -> Option<Span> {
+        *self.firsts.get(list as usize)?
+    }
+
+    /// The span to take from next.
+    #[inline]
+    pub fn best(&self) -> Option<Span> {
+        self.firsts[0].or(self.firsts[1]).or(self.firsts[2])
+    }
+
+    pub fn iter(&self, list: State) -> impl Iterator<Item = Span> + use<> {
+        std::iter::successors(self.first(list), |&span| next_of(span))
+    }
+
+    /// Takes a span off its list, if it is on one, and puts it first on that of its new state. The first span's
+    /// `previous` is left stale, to spare a cache miss.
+    #[inline]
+    pub fn set_state(&mut self, span: Span, to: State) {
+        let (record, next) = (span.record(), next_of(span));
+        if let Some(first) = self.firsts.get_mut(span.state() as usize) {
+            if *first == Some(span) {
+                *first = next;
+            // SAFETY: links hold the addresses of spans.
+            } else if let Some(previous) = unsafe { Span::at(record.previous.load(Relaxed)) } {
+                previous.record().next.store(record.next.load(Relaxed), Relaxed);
+                next.inspect(|next| next.record().previous.store(previous.address(), Relaxed));
+            }
+            self.listed -= 1;
+        }
+        span.set_state(to);
+        if let Some(first) = self.firsts.get_mut(to as usize) {
+            let next = first.replace(span);
+            record.next.store(next.map_or(0, Span::address), Relaxed);
+            next.inspect(|next| next.record().previous.store(span.address(), Relaxed));
+            self.listed += 1;
+        }
+        self.least_listed = self.least_listed.min(self.listed);
+    }
+
+    /// Ends the period, and returns about how many bytes were free throughout.
+    pub fn end_period(&mut self) -> usize {
+        let unneeded = std::mem::replace(&mut self.least_listed, self.listed) as usize;
+        let sample = self.iter(State::Partial).chain(self.iter(State::Purged)).take(SAMPLE.min(unneeded));
+        let free = sample.map(|span| span.bitmaps().spare_count() * span.block_size());
+        let (count, bytes) = free.fold((0, 0), |(count, bytes), free| (count + 1, bytes + free));
+        (bytes * unneeded).checked_div(count).unwrap_or(0)
+    }
+}

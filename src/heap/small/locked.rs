@@ -1,0 +1,251 @@
+//! What is done under an owner's lock: moving spans from one state to the next.
+//!
+//! ```text
+//!              cursor needs one          an eighth is free          all are free
+//!  new, listed ───────────────► Current ───► Full ───────► Partial ────────────► Empty, or back to the pages
+//! ```
+//!
+//! Nothing here calls the kernel or takes another lock. Spans that are to go are handed to the caller.
+
+use super::bitmap::{Tag, worth_using};
+use super::lists::{Lists, SizeClass};
+use super::owner::Owner;
+use super::span::{Span, State};
+use crate::arena::{Bin, Block, Class, PageMap, Run};
+use crate::os::lock::Guard;
+use std::sync::atomic::Ordering::Relaxed;
+
+pub struct Locked<'a> {
+    pub owner: &'a Owner,
+    pub lists: Guard<'a, Lists>,
+    map: &'a PageMap,
+    /// The caller also holds the owner, so it may use the cursors and write the own bitmaps.
+    is_holder: bool,
+    /// Spans that have left the page map, linked by their `next`.
+    released: Option<Span>,
+}
+
+/// Blocks of one word that have been taken from a span.
+pub struct Taken {
+    pub span: Span,
+    pub word: usize,
+    pub bits: u64,
+    /// They have never been written.
+    pub is_zero: bool,
+}
+
+impl<'a> Locked<'a> {
+    /// # Safety
+    /// If `is_holder`, the calling thread holds the owner.
+    #[inline]
+    pub unsafe fn new(owner: &'a Owner, map: &'a PageMap, is_holder: bool) -> Self {
+        Self { owner, lists: owner.lists.lock(), map, is_holder, released: None }
+    }
+
+    /// Unlocks. The runs of the spans that have gone, with the bytes of each that were purged, are the caller's.
+    #[inline]
+    pub fn finish(self) -> impl Iterator<Item = (Run, usize)> + use<'a> {
+        let Self { map, mut released, .. } = self;
+        std::iter::from_fn(move || {
+            let span = released?;
+            // SAFETY: links hold the addresses of spans. This one is read before its run can be used again.
+            released = unsafe { Span::at(span.record().next.load(Relaxed)) };
+            Some((span.run(map), span.purged()))
+        })
+    }
+
+    #[inline]
+    pub fn class(&mut self, bin: Bin) -> &mut SizeClass {
+        &mut self.lists.classes[usize::from(bin)]
+    }
+
+    /// Whether `span` is still that of `address`, and this owner's. It then stays so until the lock is released.
+    #[inline]
+    pub fn has(&self, span: Span, address: usize) -> bool {
+        Span::around(self.map, address) == Some(span) && span.owner() == self.owner.id
+    }
+
+    #[inline]
+    pub fn set_state(&mut self, span: Span, to: State) {
+        let (from, len) = (span.state(), span.range(self.map).len());
+        let [is, was] = [to, from].map(|state| matches!(state, State::Partial | State::Empty));
+        let freed = self.owner.freed.load(Relaxed) + usize::from(is) * len;
+        self.owner.freed.store(freed.saturating_sub(usize::from(was) * len), Relaxed);
+        self.lists.empty += usize::from(to == State::Empty) * len;
+        self.lists.empty -= usize::from(from == State::Empty) * len;
+        self.class(span.bin()).set_state(span, to);
+    }
+
+    /// Makes a span of a run, and lists it. At most `budget` bytes of spans may come to be kept empty.
+    ///
+    /// # Safety
+    /// The run is the caller's, and has the class's length. It is zero if `is_zero`.
+    pub unsafe fn add(&mut self, run: Run, class: Class, shape: (usize, bool), is_zero: bool, budget: usize) {
+        let ((lead, is_stacked), lists) = (shape, &mut *self.lists);
+        let regretted = lists.released.min(run.len);
+        (lists.released, lists.bytes) = (lists.released - regretted, lists.bytes + run.len);
+        lists.allowance = (lists.allowance + regretted).min(budget);
+        self.owner.bins.store(self.owner.bins.load(Relaxed).max(usize::from(class.bin) + 1), Relaxed);
+        // SAFETY: the run is ours, and so is the lock.
+        let span =
+            unsafe { Span::create(self.map, run, class, lead, Tag::of_new_span(self.owner.id, is_stacked)) };
+        if is_zero && is_stacked && class.capacity() < u8::MAX.into() {
+            span.record().untouched.store(0, Relaxed);
+        }
+        let spans = self.class(class.bin);
+        (spans.spans, spans.borrowed) = (spans.spans + 1, 0);
+        self.set_state(span, State::Partial);
+    }
+
+    /// Merges a span's bitmaps, if the caller may. Returns whether the own bitmap then has all its free blocks.
+    #[inline]
+    fn merge(&self, span: Span) -> bool {
+        let (tag, state) = (span.tag(), span.state());
+        let may_merge = self.is_holder && !tag.is_stacked();
+        if may_merge && tag.is_shared() {
+            span.set_state(State::Merging);
+            span.bitmaps().merge();
+            span.set_state(state);
+        }
+        may_merge
+    }
+
+    /// Puts a span in the state that its free blocks call for.
+    #[inline]
+    pub fn review(&mut self, span: Span) {
+        let (is_merged, bitmaps, capacity) = (self.merge(span), span.bitmaps(), span.capacity());
+        let set_until = |frees: usize| is_merged.then(|| span.record().until.store(frees as u16, Relaxed));
+        if !is_merged {
+            bitmaps.set_known();
+        }
+        if span.state() == State::Current {
+            set_until(u16::MAX.into());
+            return;
+        }
+        let free = bitmaps.spare_count();
+        set_until(capacity - free);
+        match span.state() {
+            State::Purging | State::Empty => {}
+            _ if free == capacity => self.emptied(span),
+            _ if is_merged && free < worth_using(capacity) => {
+                set_until(worth_using(capacity) - free);
+                self.set_state(span, State::Full);
+            }
+            _ if free == 0 => self.exhausted(span),
+            State::Partial => {}
+            _ => self.set_state(span, State::Partial),
+        }
+    }
+
+    /// For a span that seems to have no spare block, and that the caller may not merge.
+    fn exhausted(&mut self, span: Span) {
+        span.bitmaps().set_unknown();
+        let is_full = span.bitmaps().spare_count() == 0;
+        if !is_full {
+            span.bitmaps().set_known();
+        }
+        self.set_state(span, if is_full { State::Full } else { State::Partial });
+    }
+
+    fn emptied(&mut self, span: Span) {
+        let (bin, len) = (span.bin(), span.range(self.map).len());
+        if self.lists.empty + len <= self.lists.allowance && span.purged() == 0 {
+            self.set_state(span, State::Empty);
+        } else {
+            self.lists.released += len;
+            self.release(span);
+        }
+        // The thread is freeing more than it takes, and may be about to sleep. Only a current span stays with it.
+        self.leave_current(bin);
+    }
+
+    /// Has an empty span go back to the pages.
+    pub fn release(&mut self, span: Span) {
+        self.set_state(span, State::Full);
+        self.class(span.bin()).spans -= 1;
+        self.lists.bytes -= span.range(self.map).len();
+        span.retire(self.map);
+        span.record().next.store(self.released.replace(span).map_or(0, Span::address), Relaxed);
+    }
+
+    /// Releases empty spans of any size, until `len` bytes have gone or none is left.
+    pub fn release_empty(&mut self, len: usize) {
+        let left = self.lists.empty.saturating_sub(len);
+        for _ in self.owner.bins() {
+            let bin = self.lists.victim as Bin + 1;
+            while let Some(span) = self.class(bin).first(State::Empty).filter(|_| self.lists.empty > left) {
+                self.release(span);
+            }
+            if self.lists.empty <= left {
+                return;
+            }
+            self.lists.victim = usize::from(bin) % self.owner.bins().len();
+        }
+    }
+
+    /// Makes the current span of a size one like any other, if the caller holds the owner.
+    #[inline]
+    pub fn leave_current(&mut self, bin: Bin) {
+        if let Some(span) = self.is_holder.then(|| self.owner.cursors[usize::from(bin)].leave()).flatten() {
+            span.set_state(State::Full);
+            self.review(span);
+        }
+    }
+
+    /// Moves the cursor of a size to the best span that has room, and takes a block. The caller holds the owner.
+    #[inline]
+    pub fn take_by_cursor(&mut self, bin: Bin) -> Option<Block> {
+        assert!(self.is_holder);
+        self.leave_current(bin);
+        let span = self.class(bin).best()?;
+        self.set_state(span, State::Current);
+        self.merge(span);
+        span.record().until.store(u16::MAX, Relaxed);
+        span.set_purged(0);
+        self.owner.cursors[usize::from(bin)].enter(span)
+    }
+
+    /// Takes up to `most` blocks from the best span of a size. Any thread may.
+    #[inline]
+    pub fn take_shared(&mut self, bin: Bin, most: usize) -> Option<Taken> {
+        let span = self.class(bin).best()?;
+        let (word, bits) = span.bitmaps().take_shared(most)?;
+        let (untouched, end) = (&span.record().untouched, 64 * word + bits.ilog2() as usize + 1);
+        let is_zero = untouched.load(Relaxed) != u8::MAX
+            && 64 * word + bits.trailing_zeros() as usize >= untouched.load(Relaxed).into();
+        untouched.store(untouched.load(Relaxed).max(end.min(u8::MAX.into()) as u8), Relaxed);
+        span.set_purged(0);
+        if (0..span.bitmaps().own.len()).all(|word| span.bitmaps().spare(word) == 0) {
+            self.exhausted(span);
+        } else if span.state() != State::Partial {
+            self.set_state(span, State::Partial);
+        }
+        Some(Taken { span, word, bits, is_zero })
+    }
+
+    /// Locks an owner whose lock was held at a `fork`, and makes its lists anew from `spans`, which are all its own.
+    ///
+    /// # Safety
+    /// The holder of the lock is gone, and no other thread uses the owner meanwhile.
+    pub unsafe fn recover(owner: &'a Owner, map: &'a PageMap, spans: impl Iterator<Item = Span>) -> Self {
+        // SAFETY: the lists are ours alone, and all zero is none. They are too large for a small stack.
+        let mut locked = unsafe {
+            owner.lists.data_ptr().write_bytes(0, 1);
+            owner.lists.force_unlock();
+            Self::new(owner, map, true)
+        };
+        owner.bins().for_each(|bin| _ = owner.cursors[usize::from(bin)].leave());
+        for span in spans {
+            if span.state() == State::Merging {
+                // Nobody can tell which blocks are free, so all count as live.
+                let bitmaps = span.bitmaps();
+                bitmaps.own.iter().chain(bitmaps.shared).for_each(|word| word.store(0, Relaxed));
+            }
+            span.set_state(State::Full);
+            locked.class(span.bin()).spans += 1;
+            locked.lists.bytes += span.range(map).len();
+            locked.review(span);
+        }
+        locked
+    }
+}

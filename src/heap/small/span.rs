@@ -1,0 +1,266 @@
+//! One span: where its blocks lie, and the fields of its record.
+
+use super::bitmap::{Bitmaps, OwnerId, Tag};
+use crate::arena::{Bin, Block, Class, PageMap, Record, Run};
+use crate::os::loads::{self, Settled};
+use crate::os::memory;
+use crate::strategy::MAX_SPAN;
+use crate::structures::bitset::words_of;
+use std::mem::offset_of;
+use std::ops::Range;
+use std::ptr::{NonNull, with_exposed_provenance};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+
+/// Where a span is in its life. It changes under its owner's lock. The first three are lists, in order of use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum State {
+    Partial,
+    /// It has no live block, and is kept for the next burst.
+    Empty,
+    /// Its free pages have gone back, and few blocks have been freed since.
+    Purged,
+    /// It has too few free blocks to be worth using.
+    Full,
+    /// Its owner's cursor is in it.
+    Current,
+    /// A thread is giving its free pages back.
+    Purging,
+    /// Its bitmaps are being merged. Only a child of `fork` sees this.
+    Merging,
+}
+
+/// The address of a span's record. Records stay mapped, so this is safe to read while the heap lasts. It describes
+/// the same span for as long as one of its blocks is live, or its owner's lock is held.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct Span(NonNull<Record>);
+
+// SAFETY: a record is all atomics.
+unsafe impl Send for Span {}
+
+impl Span {
+    #[inline(always)]
+    pub fn of(record: &Record) -> Self {
+        Self(NonNull::from_ref(record))
+    }
+
+    /// # Safety
+    /// `address` is zero, or what [`Self::address`] gave for a span of a heap that still exists.
+    #[inline(always)]
+    pub unsafe fn at(address: usize) -> Option<Self> {
+        NonNull::new(with_exposed_provenance::<Record>(address).cast_mut()).map(Self)
+    }
+
+    /// The span that has a block starting in the granule of `address`.
+    #[inline(always)]
+    pub fn around(map: &PageMap, address: usize) -> Option<Self> {
+        map.record(address).map(Self::of)
+    }
+
+    /// Cuts `run` into free blocks from `lead` bytes on, and enters them in the page map.
+    ///
+    /// # Safety
+    /// The run is the caller's, and has the class's length. The caller holds the lock of the owner in `tag`.
+    pub unsafe fn create(map: &PageMap, run: Run, class: Class, lead: usize, tag: Tag) -> Self {
+        let (addresses, words) = (map.space.addresses(run.start), class.capacity().div_ceil(64));
+        // SAFETY: the table has a place for the record of every run, and none at null.
+        let span = unsafe { Self::at(addresses.record(run)).unwrap_unchecked() };
+        let (record, shared) = (span.record(), addresses.shared_bitmap(run, words) - span.own_bitmap());
+        record.tag.store(Tag::NONE.0, Relaxed);
+        record.first.store(addresses.address(run.start) + lead, Relaxed);
+        record.magic.store(class.magic(), Relaxed);
+        record.limit.store(class.limit(), Relaxed);
+        record.bin.store(class.bin, Relaxed);
+        record.sixteenths.store((class.size() / 16) as u16, Relaxed);
+        record.capacity.store(class.capacity() as u16, Relaxed);
+        record.shared.store((shared / 8) as u16, Relaxed);
+        record.purged_kib.store(0, Relaxed);
+        record.untouched.store(u8::MAX, Relaxed);
+        span.set_state(State::Full);
+        let bitmaps = span.bitmaps();
+        for word in 0..words {
+            let all = bitmaps.all_of(word);
+            bitmaps.own[word].store(if tag.is_stacked() { 0 } else { all }, Relaxed);
+            // A shared bitmap that lies apart is left clear by the span before.
+            if tag.is_stacked() || shared == 8 * words {
+                bitmaps.shared[word].store(if tag.is_stacked() { all } else { 0 }, Relaxed);
+            }
+        }
+        map.announce(span.starts(), Some(record));
+        record.tag.store(tag.0, Release);
+        span
+    }
+
+    /// Takes an empty span out of the page map. The caller holds its owner's lock.
+    pub fn retire(self, map: &PageMap) {
+        if Tag(self.record().tag.swap(Tag::NONE.0, SeqCst)).is_shared() {
+            self.bitmaps().shared.iter().for_each(|word| word.store(0, Relaxed));
+        }
+        map.announce(self.starts(), None);
+    }
+
+    #[inline(always)]
+    pub fn record<'a>(self) -> &'a Record {
+        // SAFETY: records stay mapped.
+        unsafe { self.0.as_ref() }
+    }
+
+    #[inline(always)]
+    pub fn address(self) -> usize {
+        self.0.addr().get()
+    }
+
+    #[inline(always)]
+    pub fn own_bitmap(self) -> usize {
+        self.address() + size_of::<Record>()
+    }
+
+    /// Only for a span that cannot go meanwhile.
+    #[inline(always)]
+    pub fn bitmaps<'a>(self) -> Bitmaps<'a> {
+        let (record, capacity) = (self.record(), self.capacity());
+        let shared = self.own_bitmap() + 8 * usize::from(record.shared.load(Relaxed));
+        // SAFETY: `create` has put both within the table, which stays mapped.
+        let [own, shared] = [self.own_bitmap(), shared].map(|start| unsafe {
+            std::slice::from_raw_parts(with_exposed_provenance(start), capacity.div_ceil(64))
+        });
+        Bitmaps { tag: &record.tag, own, shared, capacity }
+    }
+
+    /// # Safety
+    /// The span has a block with this index.
+    #[inline(always)]
+    pub unsafe fn own_word<'a>(self, index: usize) -> &'a AtomicU64 {
+        // SAFETY: the bitmap follows the record, with a bit for each block.
+        unsafe { &*with_exposed_provenance(self.own_bitmap() + index / 64 * 8) }
+    }
+
+    #[inline(always)]
+    pub fn tag(self) -> Tag {
+        // SAFETY: `tag` has that type.
+        Tag(unsafe { loads::load_field::<_, { offset_of!(Record, tag) }>(self.record()) })
+    }
+
+    #[inline(always)]
+    pub fn owner(self) -> OwnerId {
+        self.tag().owner()
+    }
+
+    #[inline(always)]
+    pub fn bin(self) -> Bin {
+        self.record().bin.load(Relaxed)
+    }
+
+    #[inline(always)]
+    pub fn block_size(self) -> usize {
+        usize::from(self.record().sixteenths.load(Relaxed)) * 16
+    }
+
+    #[inline(always)]
+    pub fn capacity(self) -> usize {
+        self.record().capacity.load(Relaxed).into()
+    }
+
+    #[inline(always)]
+    pub fn first(self) -> usize {
+        self.record().first.load(Relaxed)
+    }
+
+    /// From the start of its first block to just past the start of its last.
+    fn starts(self) -> Range<usize> {
+        self.first()..self.first() + (self.capacity() - 1) * self.block_size() + 1
+    }
+
+    /// Its addresses: the granules that its blocks touch.
+    #[inline]
+    pub fn range(self, map: &PageMap) -> Range<usize> {
+        let (mask, end) =
+            ((1 << map.granule_shift()) - 1, self.first() + self.capacity() * self.block_size());
+        self.first() & !mask..(end + mask) & !mask
+    }
+
+    #[inline]
+    pub fn run(self, map: &PageMap) -> Run {
+        let range = self.range(map);
+        Run { start: map.space.offset(range.start), len: range.len() }
+    }
+
+    /// # Safety
+    /// The span has a block with this index.
+    #[inline(always)]
+    pub unsafe fn block(self, index: usize) -> Block {
+        // SAFETY: the span is cut into blocks of this size.
+        unsafe { Block::at(self.first() + index * self.block_size()) }
+    }
+
+    /// The index of the block that starts at `address`, which lies in one of the span's granules.
+    #[inline(always)]
+    pub fn index_of(self, address: usize) -> Option<usize> {
+        let record = self.record();
+        // SAFETY: they change only once the span has gone, and a correct program has no pointer into it by then.
+        let (first, magic, limit) =
+            unsafe { (record.first.settled(), record.magic.settled(), record.limit.settled()) };
+        let product = address.wrapping_sub(first).wrapping_mul(magic as usize);
+        ((product as u32) < limit).then_some(product >> 32)
+    }
+
+    /// The same, if the block is live beyond doubt.
+    #[inline(always)]
+    pub fn live_index(self, address: usize) -> Option<usize> {
+        self.index_of(address).filter(|&index| !self.bitmaps().is_free(index))
+    }
+
+    /// Frees the block at `address` if it is live, and the thread's tag is the span's. Returns whether the span
+    /// then needs a look under its lock.
+    ///
+    /// # Safety
+    /// The caller holds the owner in `own`, and nobody uses the block again.
+    #[inline(always)]
+    pub unsafe fn put_own(self, address: usize, own: Tag) -> Option<bool> {
+        let index = (self.tag() == own).then(|| self.index_of(address))??;
+        // SAFETY: the index is that of a block.
+        let (word, bit) = (unsafe { self.own_word(index) }, 1 << (index % 64));
+        let bits = Some(word.load(Relaxed)).filter(|bits| bits & bit == 0)?;
+        let until = self.record().until.load(Relaxed).wrapping_sub(1);
+        self.record().until.store(until, Relaxed);
+        word.store(bits | bit, Release);
+        Some(until == 0)
+    }
+
+    #[inline]
+    pub fn state(self) -> State {
+        use State::*;
+        let state = usize::from(self.record().state.load(Relaxed));
+        *[Partial, Empty, Purged, Full, Current, Purging].get(state).unwrap_or(&Merging)
+    }
+
+    #[inline]
+    pub fn set_state(self, state: State) {
+        self.record().state.store(state as u8, Release);
+    }
+
+    /// The bytes between its blocks that have gone back to the kernel.
+    #[inline]
+    pub fn purged(self) -> usize {
+        usize::from(self.record().purged_kib.load(Relaxed)) << 10
+    }
+
+    #[inline]
+    pub fn set_purged(self, len: usize) {
+        self.record().purged_kib.store((len >> 10) as u16, Relaxed);
+    }
+
+    /// The whole kernel pages in which every block is spare: bit `i` for the `i`th of `pages`.
+    pub fn spare_pages(self, pages: Range<usize>) -> u64 {
+        const _: () = assert!(MAX_SPAN <= 64 * 4096);
+        let (bitmaps, page) = (self.bitmaps(), memory::page_size());
+        let index = |at: usize| at.saturating_sub(self.first()) / self.block_size();
+        let is_spare = |at: usize| {
+            let blocks = index(at).min(self.capacity())..(index(at + page - 1) + 1).min(self.capacity());
+            words_of(blocks).all(|(word, bits)| bitmaps.spare(word) & bits == bits)
+        };
+        pages.step_by(page).enumerate().fold(0, |spare, (bit, at)| spare | u64::from(is_spare(at)) << bit)
+    }
+}

@@ -1,0 +1,284 @@
+//! The slow paths of small blocks: between an owner's spans, other owners, and the pages of a shard.
+
+use super::bitmap::OwnerId;
+use super::locked::{Locked, Taken};
+use super::owner::{Owner, from_entry, to_entry};
+use super::owners::{Owners, SAMPLED};
+use super::span::Span;
+use super::stacks::{Guard, Spill};
+use crate::arena::{Bin, Block, CHUNK, Class, Density, PageMap, ShardId};
+use crate::heap::request::Request;
+use crate::heap::shard::Shards;
+use crate::strategy::Reuse;
+use crate::tuning::*;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// A heap's spans, as one thread sees them.
+#[derive(Clone, Copy)]
+pub struct Supply<'a> {
+    owners: &'a Owners,
+    shards: &'a Shards,
+    /// The owner that the thread holds, or zero.
+    held: OwnerId,
+}
+
+impl<'a> Supply<'a> {
+    /// # Safety
+    /// `held` is zero, or an owner that the calling thread holds for as long as it uses the result.
+    #[inline]
+    pub unsafe fn new(owners: &'a Owners, shards: &'a Shards, held: OwnerId) -> Self {
+        Self { owners, shards, held }
+    }
+
+    #[inline]
+    fn map(self) -> &'a PageMap {
+        &self.shards.arena.map
+    }
+
+    /// The bytes that one owner may keep in its stacks, and again in empty spans.
+    fn budget(self) -> usize {
+        let fair = (ALL_CACHED >> self.owners.held().max(1).ilog2()).clamp(LEAST_CACHED, MOST_CACHED);
+        self.shards.arena.policy.limit.get().map_or(fair, |limit| fair.min(limit / CACHE_SHARE_OF_LIMIT))
+    }
+
+    /// Runs `work` under an owner's lock, and then frees the pages of the spans that it released.
+    /// Also returns whether there were any.
+    #[inline]
+    pub fn locked<T>(self, owner: &'a Owner, work: impl FnOnce(&mut Locked<'a>) -> T) -> (T, bool) {
+        // SAFETY: `new` has the caller's word for what it holds.
+        let mut locked = unsafe { Locked::new(owner, self.map(), owner.id == self.held) };
+        (work(&mut locked), self.finish(locked))
+    }
+
+    #[inline]
+    fn finish(self, locked: Locked) -> bool {
+        // SAFETY: the spans have left the page map, and their runs are ours.
+        locked.finish().map(|(run, purged)| unsafe { self.shards.free_span(run, purged) }).count() > 0
+    }
+
+    /// Runs `work` on the span of the block at `address`, under its lock, unless there is none.
+    #[inline]
+    pub fn with_span<T>(
+        self,
+        address: usize,
+        work: impl FnOnce(&mut Locked, Span) -> T,
+    ) -> Option<(T, bool)> {
+        let span = Span::around(self.map(), address)?;
+        let work = |locked: &mut Locked| locked.has(span, address).then(|| work(locked, span));
+        let (outcome, has_released) = self.locked(self.owners.get(span.owner())?, work);
+        Some((outcome?, has_released))
+    }
+
+    /// Looks at the span in which a block has just been freed. Returns whether pages have become free.
+    #[inline]
+    pub fn review(self, address: usize) -> bool {
+        let reviewed = self.with_span(address, |locked, span| {
+            let (bin, len, id) = (span.bin(), span.range(self.map()).len(), locked.owner.id);
+            locked.review(span);
+            let lender = &self.owners.lenders[usize::from(bin)];
+            if has_much_to_spare(locked, bin, len) && id != SAMPLED && lender.load(Relaxed) == 0 {
+                lender.store(id, Relaxed);
+            }
+        });
+        reviewed.is_some_and(|((), has_released)| has_released)
+    }
+
+    fn is_stacked(self, class: Class) -> bool {
+        class.size() >= LEAST_STACKED || self.shards.strategy.ask(|it| it.reuse()) == Reuse::LastFreed
+    }
+
+    /// Takes a block from `owner`'s spans, from another owner's, or from a new span in `shard`. Also returns whether
+    /// the block is zero.
+    #[inline]
+    pub fn take(
+        self,
+        owner: &'a Owner,
+        shard: ShardId,
+        class: Class,
+        request: Request,
+    ) -> Option<(Block, bool)> {
+        let (taken, _) = self.locked(owner, |locked| self.take_from(locked, class));
+        let (block, is_zero) = taken.or_else(|| self.take_elsewhere(owner, shard, class, request))?;
+        if request.size > ALWAYS_DENSE {
+            let (evidence, Request { size, zeroed, .. }) = (&self.shards.get(shard).evidence, request);
+            // SAFETY: the block is ours.
+            unsafe {
+                evidence.handing_out(&self.shards.arena, block.address(), size, zeroed, is_zero, class.size())
+            };
+        }
+        Some((block, is_zero))
+    }
+
+    #[inline]
+    fn take_from(self, locked: &mut Locked, class: Class) -> Option<(Block, bool)> {
+        let (owner, bin, size) = (locked.owner, class.bin, class.size());
+        if owner.id == self.held && !self.is_stacked(class) {
+            return Some((locked.take_by_cursor(bin)?, false));
+        }
+        let guard = (owner.id == self.held).then(|| owner.stacks.guard()).flatten();
+        let is_guarded = size >= LEAST_STACKED;
+        let room = guard.as_ref().map_or(0, |guard| guard.ran_empty(bin, size, is_guarded, self.budget()));
+        // Only the smaller blocks are worth fetching before they are wanted.
+        let Taken { span, word, bits, is_zero } =
+            locked.take_shared(bin, if is_guarded { 1 } else { room.max(1) })?;
+        let others = bits & (bits - 1);
+        if let Some(guard) = guard.filter(|_| others != 0) {
+            let rests = std::iter::successors(Some(others), |&rest| Some(rest & rest.wrapping_sub(1)));
+            let entries = rests.map(|rest| to_entry(span, 64 * word + rest.trailing_zeros() as usize));
+            span.bitmaps().flip_own(word, others);
+            guard.fill(bin, others.count_ones() as usize, entries);
+        }
+        // SAFETY: the bit stands for a block.
+        Some((unsafe { span.block(64 * word + bits.trailing_zeros() as usize) }, is_zero))
+    }
+
+    #[inline(never)]
+    fn take_elsewhere(
+        self,
+        owner: &'a Owner,
+        shard: ShardId,
+        class: Class,
+        request: Request,
+    ) -> Option<(Block, bool)> {
+        if let Some(taken) = self.borrow(owner, shard, class) {
+            return Some(taken);
+        }
+        // What other sizes have left empty comes first.
+        self.locked(owner, |locked| locked.release_empty(class.span_len()));
+        let Some(claim) = self.shards.allocate_span(shard, class, request) else {
+            let mut others = self.owners.iter().filter(|other| other.id != SAMPLED && owner.id != SAMPLED);
+            return others.find_map(|other| self.locked(other, |locked| self.take_from(locked, class)).0);
+        };
+        let policy = &self.shards.arena.policy;
+        let budget = if policy.is_eager() { 0 } else { self.budget().min(MOST_EMPTY) };
+        let is_dense = self.shards.arena.chunk(claim.run.start / CHUNK).owner().density() == Density::Dense;
+        let (taken, _) = self.locked(owner, |locked| {
+            // A sparse span makes little memory resident, and purging for its sake would only bring faults.
+            owner.grown.store(owner.grown.load(Relaxed) + usize::from(is_dense) * claim.run.len, Relaxed);
+            // SAFETY: we have just claimed the run.
+            unsafe {
+                locked.add(claim.run, class, (0, self.is_stacked(class)), claim.dirty.is_empty(), budget)
+            };
+            self.take_from(locked, class)
+        });
+        taken
+    }
+
+    /// Before more memory becomes resident, takes a block that another owner has to spare. That needs a lock for each
+    /// block. So a thread that keeps borrowing gets a span of its own now and then, until it has enough.
+    fn borrow(self, owner: &'a Owner, shard: ShardId, class: Class) -> Option<(Block, bool)> {
+        let (lender, len) = (&self.owners.lenders[usize::from(class.bin)], class.span_len());
+        let other = self.owners.get(lender.load(Relaxed)).filter(|other| other.id != owner.id)?;
+        let may_borrow = |locked: &mut Locked| {
+            locked.class(class.bin).borrowed += 1;
+            locked.class(class.bin).borrowed as usize <= BORROWED_SPANS * class.capacity()
+                && locked.lists.empty < len
+        };
+        if owner.id == SAMPLED
+            || self.shards.get(shard).idle.load(Relaxed) >= len
+            || !self.locked(owner, may_borrow).0
+        {
+            return None;
+        }
+        let (taken, _) = self.locked(other, |locked| {
+            has_much_to_spare(locked, class.bin, len).then(|| self.take_from(locked, class))?
+        });
+        if taken.is_none() {
+            lender.store(0, Relaxed);
+        }
+        taken
+    }
+
+    /// Frees a block whose stack was full. Returns whether pages have become free.
+    ///
+    /// # Safety
+    /// The block at `address` is live, in a stacked `span` of the held owner, and nobody uses it again.
+    pub unsafe fn spill(self, span: Span, address: usize) -> bool {
+        let Some((owner, index)) = self.owners.get(self.held).zip(span.index_of(address)) else {
+            return false;
+        };
+        let (bin, size, mut spill) = (span.bin(), span.block_size(), Spill::NONE);
+        if let Some(guard) = owner.stacks.guard() {
+            if guard.is_used(bin) {
+                guard.make_room(bin, size, &mut spill);
+            } else {
+                guard.ran_empty(bin, size, size >= LEAST_STACKED, self.budget());
+            }
+            unstack(&guard, &spill);
+        }
+        // SAFETY: the blocks have left the stack, and the last is the caller's.
+        unsafe {
+            self.put(spill.entries()) | (!owner.push(span, index) && self.put(&[to_entry(span, index)]))
+        }
+    }
+
+    /// # Safety
+    /// The entries are of live blocks, and nobody uses those again.
+    unsafe fn put(self, entries: &[u64]) -> bool {
+        // SAFETY: the blocks are live, so their spans are there until each word is put.
+        words_of(entries).fold(false, |has_released, (span, word, bits)| unsafe {
+            let address = span.block(64 * word).address();
+            span.bitmaps().put_shared(word, bits) && self.review(address) || has_released
+        })
+    }
+
+    /// Takes over whatever a thread that did not come along into a child of `fork` had of an owner.
+    ///
+    /// # Safety
+    /// This is a new child, and none of its threads is inside a slow path.
+    pub unsafe fn inherit(self, owner: &'a Owner) {
+        owner.stacks.inherit();
+        if owner.is_locked() {
+            let (map, granule) = (self.map(), 1 << self.map().granule_shift());
+            let spans = (0..map.space.chunks() * CHUNK).step_by(granule).filter_map(|offset| {
+                let address = map.space.address(offset);
+                Span::around(map, address)
+                    .filter(|it| it.owner() == owner.id && it.range(map).start == address)
+            });
+            // SAFETY: the holder of the lock did not come along.
+            self.finish(unsafe { Locked::recover(owner, map, spans) });
+        }
+    }
+
+    /// Has an owner keep nothing back: no empty span, and no block on a stack. The current spans and the stacks
+    /// that are not guarded stay, unless the caller holds it.
+    pub fn flush(self, owner: &'a Owner) {
+        let mut spill = Spill::NONE;
+        for bin in owner.bins() {
+            let Some(guard) = owner.stacks.guard() else { break };
+            if guard.is_used(bin) && (guard.is_guarded(bin) || owner.id == self.held) {
+                guard.clear(bin, self.shards.strategy.class(bin).size(), &mut spill);
+                unstack(&guard, &spill);
+                drop(guard);
+                // SAFETY: the blocks have left the stack.
+                unsafe { self.put(spill.entries()) };
+            }
+        }
+        self.locked(owner, |locked| {
+            owner.bins().for_each(|bin| locked.leave_current(bin));
+            locked.release_empty(usize::MAX);
+            (locked.lists.allowance, locked.lists.released) = (locked.lists.allowance / 2, 0);
+        });
+    }
+}
+
+/// Whether other owners should take blocks from here rather than grow.
+#[inline]
+fn has_much_to_spare(locked: &mut Locked, bin: Bin, span_len: usize) -> bool {
+    let spans = locked.class(bin);
+    spans.listed.saturating_sub(spans.spans / 16) as usize * span_len > WORTH_BORROWING
+}
+
+/// Gathers neighbours among `entries` into the words of their spans' bitmaps.
+fn words_of(entries: &[u64]) -> impl Iterator<Item = (Span, usize, u64)> {
+    entries.chunk_by(|one, other| one / 64 == other / 64).map(|neighbours| {
+        // SAFETY: stacks hold what `to_entry` made.
+        let (span, index) = unsafe { from_entry(neighbours[0]) };
+        (span, index / 64, neighbours.iter().fold(0, |bits, entry| bits | 1 << (entry % 64)))
+    })
+}
+
+/// Makes blocks that have left a stack count as live, for the moment until they are put in their spans.
+fn unstack(_guard: &Guard, spill: &Spill) {
+    words_of(spill.entries()).for_each(|(span, word, bits)| span.bitmaps().flip_own(word, bits));
+}
