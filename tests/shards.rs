@@ -255,7 +255,7 @@ fn the_checker_notices_a_bit_that_stands_for_no_block() {
     let mut model = Model::new(StrategyKind::Bucket, 1, |_| {});
     let start = model.take(0, Request::plain(48)).unwrap();
     let span = Span::around(model.heap.map(), start).unwrap();
-    span.bitmaps().flip_own(span.capacity() / 64, 1 << 63);
+    span.bitmaps().words().last().unwrap().flip_own(1 << 63);
     assert_eq!(model.heap.verify(), Err(("every bit stands for a block", span.first())));
 }
 

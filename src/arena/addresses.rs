@@ -8,7 +8,7 @@ pub const WINDOW: usize = 1 << 41;
 /// An offset and its address agree modulo this, so it is the largest alignment that an offset can vouch for.
 pub const BASE_ALIGN: usize = 32 << 20;
 /// The size of an entry of the page map.
-pub const ENTRY_BYTES: usize = 8;
+pub const ENTRY_BYTES: usize = 16;
 
 /// The shape of the tables, which the strategy chooses.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

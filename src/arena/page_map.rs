@@ -10,10 +10,35 @@ use super::space::Space;
 use crate::os::loads::Settled;
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 
-/// The address of a record, or zero if no small block starts in the granule.
-type Entry = AtomicUsize;
+/// What a granule holds. All zero means that no small block starts in it.
+///
+/// It repeats two of the record's fields. With those `free` finds its word of the bitmap one load sooner, and on
+/// short loops that is a fifteenth of the time.
+#[repr(C, align(16))]
+pub struct Entry {
+    record: AtomicUsize,
+    /// What turns an address into its distance from the span's first block, when added to its low half.
+    to_offset: AtomicU32,
+    magic: AtomicU32,
+}
+
+impl Entry {
+    #[inline(always)]
+    pub fn record(&self) -> Option<&Record> {
+        // SAFETY: an entry names a place in the table of records, which stays mapped. Any bytes are a valid record.
+        unsafe { std::ptr::with_exposed_provenance::<Record>(self.record.load(Acquire)).as_ref() }
+    }
+
+    /// The [product](super::Class) of an address in this granule.
+    #[inline(always)]
+    pub fn product(&self, address: usize) -> usize {
+        // SAFETY: an entry changes only once its span has gone, and a correct program has no pointer into it by then.
+        let (to_offset, magic) = unsafe { (self.to_offset.settled(), self.magic.settled()) };
+        (address as u32).wrapping_add(to_offset) as usize * magic as usize
+    }
+}
 
 const _: () = assert!(size_of::<Entry>() == ENTRY_BYTES);
 
@@ -32,7 +57,7 @@ impl PageMap {
         Self { fast_len: AtomicUsize::new(0), is_fast: AtomicBool::new(false), space: Space::new() }
     }
 
-    /// Says whether [`Self::fast_record`] is to find anything.
+    /// Says whether [`Self::fast_entry`] is to find anything.
     pub fn set_fast(&self, is_fast: bool) {
         self.is_fast.store(is_fast, SeqCst);
         self.publish();
@@ -54,16 +79,16 @@ impl PageMap {
         self.space.geometry[0].load(Relaxed)
     }
 
-    /// As [`Self::record`], but finds nothing in an annex, or while the fast path is closed.
+    /// The entry for an address. This finds nothing in an annex, or while the fast path is closed.
     #[inline(always)]
-    pub fn fast_record(&self, address: usize) -> Option<&Record> {
-        self.entry_within(self.fast_len.load(Acquire), address).and_then(record_in)
+    pub fn fast_entry(&self, address: usize) -> Option<&Entry> {
+        self.entry_within(self.fast_len.load(Acquire), address)
     }
 
     /// The record of the span that has a block starting in the granule of `address`.
     #[inline(always)]
     pub fn record(&self, address: usize) -> Option<&Record> {
-        self.entry(address).and_then(record_in)
+        self.entry(address).and_then(Entry::record)
     }
 
     /// Whether the arena's tables reach as far as `address`.
@@ -100,8 +125,13 @@ impl PageMap {
             let first = std::ptr::with_exposed_provenance::<Entry>(std::ptr::from_ref(first).addr());
             std::slice::from_raw_parts(first, count + 1)
         };
-        let record = record.map_or(0, |record| std::ptr::from_ref(record).addr());
-        entries.iter().for_each(|entry| entry.store(record, Release));
+        let (first, magic) =
+            record.map_or((0, 0), |record| (record.first.load(Relaxed), record.magic.load(Relaxed)));
+        for entry in entries {
+            entry.to_offset.store((first as u32).wrapping_neg(), Relaxed);
+            entry.magic.store(magic, Relaxed);
+            entry.record.store(record.map_or(0, |record| std::ptr::from_ref(record).addr()), Release);
+        }
     }
 }
 
@@ -114,10 +144,4 @@ unsafe fn entry_at<'a>(address: usize) -> &'a Entry {
         std::hint::assert_unchecked(address != 0);
         &*std::ptr::with_exposed_provenance(address)
     }
-}
-
-#[inline(always)]
-fn record_in(entry: &Entry) -> Option<&Record> {
-    // SAFETY: an entry names a place in the table of records, which stays mapped. Any bytes are a valid record.
-    unsafe { std::ptr::with_exposed_provenance::<Record>(entry.load(Acquire)).as_ref() }
 }

@@ -51,7 +51,9 @@ impl Heap {
         let (_visit, shards) = (self.enter(local), &self.shards);
         let shard = shards.get(local.shard());
         // Before more memory becomes resident, the thread's empty spans go back to the pages.
-        if let Some(own) = local.held().filter(|_| shard.idle.load(Relaxed) < request.size) {
+        if let Some(own) =
+            local.held().filter(|own| own.empty() > 0 && shard.idle.load(Relaxed) < request.size)
+        {
             self.supply(local).locked(own, |locked| locked.release_empty(request.size));
         }
         shard.evidence.look_before(&shards.arena, request.size, request.zeroed);

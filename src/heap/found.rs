@@ -47,7 +47,8 @@ impl Found {
     /// Whether it is a small block that its span's bitmaps show as free.
     #[inline]
     pub fn seems_free(&self) -> bool {
-        matches!(self.kind, Kind::Small { span, index } if span.bitmaps().is_free(index))
+        // SAFETY: the index is that of a block.
+        matches!(self.kind, Kind::Small { span, index } if unsafe { span.is_free(index) })
     }
 
     /// Whether it may have come from [`super::Heap::allocate_apart`].

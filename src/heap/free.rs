@@ -16,7 +16,7 @@ impl Heap {
         let was_live = unsafe {
             match found.kind {
                 Kind::Small { span, index } => {
-                    let errand = local.put(span, index, found.start());
+                    let errand = local.put(span, index);
                     return errand.map_or((), |errand| self.finish_free(local, span, found.start(), errand));
                 }
                 Kind::Large => {

@@ -11,12 +11,6 @@ use crate::os::memory;
 use crate::strategy::{MAX_SPAN, MIN_ALIGN};
 
 impl Heap {
-    /// The span around `address`. This finds nothing in an annex, or while the fast path is closed.
-    #[inline(always)]
-    pub fn fast_span(&self, address: usize) -> Option<Span> {
-        self.map().fast_record(address).map(Span::of)
-    }
-
     /// The live block that starts at `address`. If there is none, stops the program.
     #[inline]
     pub fn live_block(&self, local: &Local, address: usize, call: Call) -> Found {

@@ -5,6 +5,7 @@ use super::small::{Locked, Span, State, Supply};
 use super::state::Heap;
 use super::survey::{Extent, ExtentKind};
 use crate::arena::{CHUNK, PAGE, Run, bytes_in, pages_under};
+use std::sync::atomic::Ordering::SeqCst;
 
 /// An invariant that does not hold, and an address or a count that shows it.
 pub type Broken = (&'static str, usize);
@@ -94,10 +95,9 @@ impl Heap {
     fn verify_span(&self, span: Span) -> Result<(), Broken> {
         let (bitmaps, start, capacity) = (span.bitmaps(), span.first(), span.capacity());
         expect(self.threads.owners.get(span.owner()).is_some(), "a span has an owner", start)?;
-        for word in 0..bitmaps.own.len() {
-            let [own, shared] =
-                [bitmaps.own, bitmaps.shared].map(|it| it[word].load(std::sync::atomic::Ordering::SeqCst));
-            expect((own | shared) & !bitmaps.all_of(word) == 0, "every bit stands for a block", start)?;
+        for word in bitmaps.words() {
+            let [own, shared] = [word.own, word.shared].map(|bits| bits.load(SeqCst));
+            expect((own | shared) & !word.all() == 0, "every bit stands for a block", start)?;
             expect(shared == 0 || span.tag().is_shared(), "the tag tells of the shared bitmap", start)?;
             expect(
                 own & shared == 0 || !span.tag().is_stacked(),
@@ -114,7 +114,7 @@ impl Heap {
         match span.state() {
             State::Partial | State::Purged => expect(spare > 0, "a span on a list has room", start),
             State::Empty => expect(spare == capacity, "an empty span has no live block", start),
-            State::Full => expect(4 * spare <= capacity, "a span with much room is on a list", start),
+            State::Full => expect(2 * spare <= capacity, "a span with much room is on a list", start),
             State::Current => Ok(()),
             State::Purging | State::Merging => expect(false, "no span is left half changed", start),
         }
@@ -133,7 +133,7 @@ fn verify_lists(locked: &mut Locked) -> Result<usize, Broken> {
             listed += 1;
             let is_at_home = (span.owner(), span.bin(), span.state()) == (id, bin, list);
             expect(
-                is_at_home && listed - before <= spans.spans as usize,
+                is_at_home && listed - before <= spans.listed as usize,
                 "a span is on its own list",
                 span.first(),
             )?;

@@ -1,7 +1,7 @@
 //! Reads for the hot paths. The compiler folds a plain load into the instruction that uses it,
 //! but not an atomic one, and on those paths that is a quarter of all instructions.
 
-pub use super::arch::{load_element, load_field, prefetch, prefetch_for_later};
+pub use super::arch::{load_element, load_field};
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicUsize};
 
 pub trait Settled {

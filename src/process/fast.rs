@@ -23,16 +23,28 @@ pub fn allocate(size: usize) -> *mut u8 {
     unsafe {
         let bin = HEAP.strategy().known_bin(size);
         let Some(owner) = fast_local().count(size) else { return slow::allocate_counted(size) };
-        owner.take(bin).map_or_else(|| allocate_further(size, owner, bin.into()), Block::as_ptr)
+        match owner.take(bin) {
+            Some(block) => block.as_ptr(),
+            None if owner.has_current(bin) => from_next_word(size, owner, bin.into()),
+            None => from_stack(size, owner, bin.into()),
+        }
     }
 }
 
 /// # Safety
 /// The request has been counted down, `owner` serves this thread, and `bin` is the size's.
 #[inline(never)]
-unsafe extern "C" fn allocate_further(size: usize, owner: &Owner, bin: usize) -> *mut u8 {
+unsafe extern "C" fn from_next_word(size: usize, owner: &Owner, bin: usize) -> *mut u8 {
     // SAFETY: the promise is the same.
-    unsafe { owner.take_further(bin as Bin) }.map_or_else(|| slow::allocate_counted(size), Block::as_ptr)
+    unsafe { owner.advance(bin as Bin) }.map_or_else(|| slow::allocate_counted(size), Block::as_ptr)
+}
+
+/// # Safety
+/// As for [`from_next_word`].
+#[inline(never)]
+unsafe extern "C" fn from_stack(size: usize, owner: &Owner, bin: usize) -> *mut u8 {
+    // SAFETY: the promise is the same.
+    unsafe { owner.pop(bin as Bin) }.map_or_else(|| slow::allocate_counted(size), Block::as_ptr)
 }
 
 /// Counts a request for `size` bytes down, and takes a block of `bin` if one is at hand.
@@ -42,7 +54,7 @@ unsafe extern "C" fn allocate_further(size: usize, owner: &Owner, bin: usize) ->
 #[inline(always)]
 unsafe fn take(size: usize, bin: Bin) -> Option<Block> {
     // SAFETY: the fast path is open, and the owner is the one that serves this thread.
-    unsafe { fast_local().count(size).and_then(|owner| owner.take(bin).or_else(|| owner.take_further(bin))) }
+    unsafe { fast_local().count(size).and_then(|owner| owner.take_any(bin)) }
 }
 
 /// As [`allocate`], and the bytes are zero.
@@ -91,51 +103,73 @@ pub fn allocate_aligned_zeroed(size: usize, align: usize) -> *mut u8 {
 /// Nobody uses the block again.
 #[inline(always)]
 pub unsafe fn free(pointer: *mut u8) {
-    // SAFETY: the caller gives the block up.
-    unsafe {
-        HEAP.fast_span(pointer.addr()).map_or_else(|| slow::free(pointer), |span| free_in(pointer, span))
-    }
-}
-
-/// # Safety
-/// [`crate::heap::Heap::fast_span`] has given `span` for the pointer, and nobody uses the block again.
-#[inline(always)]
-unsafe fn free_in(pointer: *mut u8, span: Span) {
     // SAFETY: the page map answers only while the fast path is open, and the tag is this thread's.
     unsafe {
-        match span.put_own(pointer.addr(), fast_local().tag()) {
+        let Some(entry) = HEAP.map().fast_entry(pointer.addr()) else { return slow::free(pointer) };
+        let Some(span) = entry.record().map(Span::of) else { return slow::free(pointer) };
+        let (product, tag, own) = (entry.product(pointer.addr()), span.tag(), fast_local().tag());
+        if tag != own {
+            cold_path();
+            return if tag.is_stacked_for(own) {
+                to_stack(pointer, span, product)
+            } else {
+                to_shared_span(pointer, span)
+            };
+        }
+        match span.put_own(product) {
             Some(false) => {}
             Some(true) => {
                 cold_path();
                 slow::finish_free(pointer, span, Errand::Review)
-            }
-            None => {
-                cold_path();
-                free_further(pointer, span)
-            }
-        }
-    }
-}
-
-/// # Safety
-/// As for [`free_in`].
-#[inline(never)]
-unsafe extern "C" fn free_further(pointer: *mut u8, span: Span) {
-    // SAFETY: the fast path is open, and the block has been found live.
-    unsafe {
-        match span.live_index(pointer.addr()).filter(|_| !span.is_sampled()) {
-            Some(index) => {
-                fast_local().put(span, index).map_or((), |errand| slow::finish_free(pointer, span, errand))
             }
             None => slow::free(pointer),
         }
     }
 }
 
+/// # Safety
+/// The page map has given `span` for the pointer while the fast path was open, and nobody uses the block again.
+#[inline(never)]
+unsafe extern "C" fn to_shared_span(pointer: *mut u8, span: Span) {
+    // SAFETY: the fast path is open, and the block is found live first.
+    unsafe {
+        match span.live_index(pointer.addr()).filter(|_| !span.is_sampled()) {
+            Some(index) => finish(pointer, span, span.put(index, fast_local().tag())),
+            None => slow::free(pointer),
+        }
+    }
+}
+
+/// # Safety
+/// As for [`to_shared_span`], and the span is a stacked one of the thread's own.
+#[inline(never)]
+unsafe extern "C" fn to_stack(pointer: *mut u8, span: Span, product: usize) {
+    // SAFETY: the thread holds the span's owner, and the block is found live first.
+    unsafe {
+        let Some(index) = span.index_by(product) else { return slow::free(pointer) };
+        if span.word(index).free_if_shared() >> (index % 64) & 1 == 1 {
+            return slow::free(pointer);
+        }
+        finish(pointer, span, fast_local().owner().push(span, index, pointer.addr()));
+    }
+}
+
+/// # Safety
+/// The errand is what freeing the block has just left.
+#[inline(always)]
+unsafe fn finish(pointer: *mut u8, span: Span, errand: Option<Errand>) {
+    // SAFETY: the promise is the same.
+    errand.inspect(|&errand| unsafe { slow::finish_free(pointer, span, errand) });
+}
+
 /// The span of the small block that `pointer` starts, if that is live beyond doubt.
 #[inline(always)]
 fn live_span(pointer: *mut u8) -> Option<Span> {
-    HEAP.fast_span(pointer.addr()).filter(|span| span.live_index(pointer.addr()).is_some())
+    HEAP.map()
+        .fast_entry(pointer.addr())?
+        .record()
+        .map(Span::of)
+        .filter(|span| span.live_index(pointer.addr()).is_some())
 }
 
 /// Resizes a block to `size` bytes, above zero. On failure returns null with `ENOMEM`, and the block
@@ -165,7 +199,7 @@ unsafe extern "C" fn move_small(pointer: *mut u8, size: usize, span: Span) -> *m
         if new.is_null() {
             return if size <= span.block_size() { pointer } else { new };
         }
-        free_in(pointer, span);
+        free(pointer);
         new
     }
 }

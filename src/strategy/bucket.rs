@@ -10,7 +10,8 @@
 use super::classes::{Scale, span_of_pages};
 use super::placement::Placement;
 use super::rules::Strategy;
-use crate::arena::{Bin, Class};
+use crate::arena::{Bin, Class, PAGE};
+use crate::tuning::LEAST_STACKED;
 
 /// Eight classes for each doubling: 128, 144, 160 … 256, 288 …
 const CLASSES: Scale = Scale { steps_log: 3 };
@@ -25,6 +26,12 @@ impl Strategy for Bucket {
 
     fn class(&self, bin: Bin) -> Class {
         span_of_pages(bin, CLASSES.size_of(bin.into()))
+    }
+
+    /// Four pages in place of one.
+    fn when_hot(&self, class: Class) -> Class {
+        let (size, len) = (class.size(), 4 * PAGE);
+        if size < LEAST_STACKED { Class::new(class.bin, size, len / size, len) } else { class }
     }
 
     fn placement(&self) -> Placement {

@@ -7,7 +7,7 @@ use crate::tuning::HUGE_AFTER;
 /// Which free block goes next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reuse {
-    /// The lowest of the span in use. Blocks of a KiB or more are too few in a span for that, and go as below.
+    /// The lowest of the span in use. Blocks above 256 bytes are too few in a span for that, and go as below.
     Lowest,
     /// The last that was freed, from a stack.
     LastFreed,
@@ -21,6 +21,11 @@ pub trait Strategy: Sync {
 
     /// The size of a bin's blocks, and the shape of its spans.
     fn class(&self, bin: Bin) -> Class;
+
+    /// The shape of further spans, for a size that has many.
+    fn when_hot(&self, class: Class) -> Class {
+        class
+    }
 
     fn placement(&self) -> Placement;
 

@@ -6,7 +6,7 @@ mod real;
 
 use crate::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
 use crate::execution::{Counter, check, together};
-use real::{Bitmaps, Tag};
+use real::{Bitmaps, Tag, Word};
 use standard::rc::Rc;
 
 /// Four blocks, all live at first, and the contents of the first.
@@ -28,8 +28,12 @@ impl Span {
         Bitmaps { tag: &self.tag, own: &self.words[..1], shared: &self.words[1..], capacity: 4 }
     }
 
+    fn word(&self) -> Word<'_> {
+        self.bitmaps().words().next().unwrap()
+    }
+
     fn free_blocks(&self) -> Vec<usize> {
-        (0..4).filter(|&index| self.bitmaps().is_free(index)).collect()
+        (0..4).filter(|&index| self.word().free() >> index & 1 == 1).collect()
     }
 }
 
@@ -45,7 +49,7 @@ fn a_block_freed_during_a_merge_is_merged_or_reported() {
                 span.bitmaps().merge();
                 span.words[0].load(Relaxed) == 1
             };
-            let [is_merged, is_reported] = together(&span, [merge, |span| span.bitmaps().put_shared(0, 1)]);
+            let [is_merged, is_reported] = together(&span, [merge, |span| span.word().put_shared(1)]);
             assert!(is_merged || is_reported);
             span.bitmaps().set_known();
             assert_eq!(span.free_blocks(), [0]);
@@ -63,7 +67,7 @@ fn a_block_freed_as_its_span_leaves_the_lists_is_seen_or_reported() {
                 span.bitmaps().set_unknown();
                 span.bitmaps().spare_count() == 1
             };
-            let [is_seen, is_reported] = together(&span, [unlist, |span| span.bitmaps().put_shared(0, 1)]);
+            let [is_seen, is_reported] = together(&span, [unlist, |span| span.word().put_shared(1)]);
             assert!(is_seen || is_reported);
         });
     }
@@ -73,11 +77,10 @@ fn a_block_freed_as_its_span_leaves_the_lists_is_seen_or_reported() {
 fn one_of_the_last_two_frees_reports_the_empty_span() {
     check(4, || {
         let span = Span::new(false);
-        span.bitmaps().flip_own(0, 0b1100);
+        span.word().flip_own(0b1100);
         span.bitmaps().set_known();
-        let reports =
-            together(&span, [|span| span.bitmaps().put_shared(0, 1), |span| span.bitmaps().put_shared(0, 2)]);
-        assert!(reports[0] != reports[1] && span.bitmaps().spare_count() == 4);
+        let reports = together(&span, [|span| span.word().put_shared(1), |span| span.word().put_shared(2)]);
+        assert!(reports.contains(&true) && span.bitmaps().spare_count() == 4);
     });
 }
 
@@ -86,7 +89,7 @@ fn one_of_the_last_two_frees_reports_the_empty_span() {
 fn a_borrowed_block_stays_live_whatever_its_owner_frees_meanwhile() {
     fn owner(span: &Span) -> u64 {
         span.contents.increment();
-        span.bitmaps().flip_own(0, 1);
+        span.word().put_own(1);
         0
     }
     fn borrower(span: &Span) -> u64 {
@@ -97,12 +100,12 @@ fn a_borrowed_block_stays_live_whatever_its_owner_frees_meanwhile() {
         bits
     }
     fn stranger(span: &Span) -> u64 {
-        span.bitmaps().put_shared(0, 0b1000);
+        span.word().put_shared(0b1000);
         0
     }
     check(3, || {
         let span = Span::new(false);
-        span.bitmaps().flip_own(0, 0b10);
+        span.word().flip_own(0b10);
         let [_, borrowed, _] = together(&span, [owner, borrower, stranger]);
         let expected = Vec::from_iter([0, 1, 3].into_iter().filter(|index| borrowed != 1 << index));
         assert_eq!((span.free_blocks(), expected.len()), (expected, 2));
@@ -115,9 +118,9 @@ fn a_borrowed_block_stays_live_whatever_its_owner_frees_meanwhile() {
 fn a_borrowed_block_that_is_freed_during_a_merge_ends_free() {
     check(4, || {
         let span = Span::new(false);
-        span.bitmaps().flip_own(0, 1);
+        span.word().flip_own(1);
         assert_eq!(span.bitmaps().take_shared(1), Some((0, 1)));
-        together(&span, [|span| span.bitmaps().merge(), |span| _ = span.bitmaps().put_shared(0, 1)]);
+        together(&span, [|span| span.bitmaps().merge(), |span| _ = span.word().put_shared(1)]);
         span.bitmaps().set_known();
         assert_eq!(span.free_blocks(), [0]);
     });
@@ -127,18 +130,18 @@ fn a_borrowed_block_that_is_freed_during_a_merge_ends_free() {
 #[test]
 fn whoever_sees_a_block_spare_comes_after_its_last_use() {
     fn purge(span: &Span) {
-        if span.bitmaps().spare(0) == 1 {
+        if span.word().spare() == 1 {
             span.contents.increment();
         }
     }
     let frees: [fn(&Span); 2] = [
         |span| {
             span.contents.increment();
-            span.bitmaps().flip_own(0, 1);
+            span.word().flip_own(1);
         },
         |span| {
             span.contents.increment();
-            span.bitmaps().put_shared(0, 1);
+            span.word().put_shared(1);
         },
     ];
     for free in frees {

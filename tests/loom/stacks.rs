@@ -5,7 +5,7 @@
 mod real;
 
 use crate::execution::{Counter, check, together};
-use real::{Spill, Stacks};
+use real::Stacks;
 use standard::rc::Rc;
 
 const SIZE: usize = 4096;
@@ -13,24 +13,27 @@ const SIZE: usize = 4096;
 /// The stacks, and the bitmap that changes with them.
 type Shared = (Box<Stacks>, Counter);
 
-fn thief((stacks, bitmap): &Shared) -> Vec<u64> {
-    let mut spill = Spill::NONE;
-    if let Some(guard) = stacks.guard() {
-        guard.clear(1, SIZE, &mut spill);
+fn thief((stacks, bitmap): &Shared) -> Vec<usize> {
+    let mut stolen = Vec::new();
+    stacks.rearrange(|guard| {
+        guard.clear(1..2, |entries| stolen.extend(entries.iter().map(|entry| entry.get()[0])));
         bitmap.increment();
-    }
-    spill.entries().to_vec()
+    });
+    stolen
 }
 
 /// Frees block 12, and takes two blocks. Returns those that it is left with.
-fn owner((stacks, bitmap): &Shared) -> Vec<u64> {
+fn owner((stacks, bitmap): &Shared) -> Vec<usize> {
     let marked = |entry| {
         bitmap.increment();
         entry
     };
-    let first = stacks.pop(1, marked);
-    let refused = (!stacks.push(1, || marked(12))).then_some(12);
-    [first, refused, stacks.pop(1, marked)].into_iter().flatten().collect()
+    // SAFETY: there is a bin 1.
+    let pop = || stacks.guard().and_then(|guard| unsafe { guard.pop(1) }.map(marked)).map(|[block, _]| block);
+    let first = pop();
+    // SAFETY: there is a bin 1.
+    let pushed = stacks.guard().and_then(|guard| unsafe { guard.push(1, || marked([12, 0])) });
+    [first, pushed.is_none().then_some(12), pop()].into_iter().flatten().collect()
 }
 
 #[test]
@@ -38,10 +41,10 @@ fn each_block_goes_to_the_owner_or_the_thief_or_stays() {
     check(4, || {
         // SAFETY: all zero is a set of empty stacks.
         let shared = Rc::new((unsafe { Box::<Stacks>::new_zeroed().assume_init() }, Counter::default()));
-        let guard = shared.0.guard().unwrap();
-        assert_eq!(guard.ran_empty(1, SIZE, true, usize::MAX), 4);
-        guard.fill(1, 2, [11, 10].into_iter());
-        drop(guard);
+        shared.0.rearrange(|guard| {
+            assert_eq!(guard.stack(1, SIZE).ran_empty(|| usize::MAX), 4);
+            guard.stack(1, SIZE).fill(2, [[11, 0], [10, 0]].into_iter());
+        });
         let mut all = together(&shared, [thief, owner]).concat();
         all.extend(thief(&shared));
         all.sort();

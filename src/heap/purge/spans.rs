@@ -42,8 +42,7 @@ impl Heap {
         for bin in locked.owner.bins() {
             let spans = locked.class(bin);
             let free = if depth == Depth::All { spans.listed as usize } else { spans.end_period() };
-            let bytes = || spans.spans as usize * self.strategy().class(bin).span_len();
-            if free > 0 && (depth == Depth::All || free * (WORTH_SPLITTING + 1) > bytes()) {
+            if free > 0 && (depth == Depth::All || free * (WORTH_SPLITTING + 1) > spans.bytes) {
                 bins[usize::from(bin) / 64] |= 1 << (bin % 64);
                 unneeded += free;
             }

@@ -61,7 +61,7 @@ impl Tag {
     /// Whether this is a stacked span's tag, and `own` that of the thread which holds its owner.
     #[inline(always)]
     pub fn is_stacked_for(self, own: Self) -> bool {
-        self.0 | Self::KNOWN == Self::of_new_span(own.owner(), true).0
+        (self.0 ^ own.0) | Self::KNOWN == Self::of_new_span(0, true).0
     }
 }
 
@@ -81,6 +81,93 @@ pub fn free_count(bits: u64) -> usize {
     }
 }
 
+/// The same word of both bitmaps.
+#[derive(Clone, Copy)]
+pub struct Word<'a> {
+    pub tag: &'a AtomicU16,
+    pub own: &'a AtomicU64,
+    pub shared: &'a AtomicU64,
+    /// The blocks from its first to the span's last.
+    pub blocks: usize,
+}
+
+impl Word<'_> {
+    #[inline(always)]
+    fn tag(self) -> Tag {
+        Tag(self.tag.load(SeqCst))
+    }
+
+    /// The bits that stand for blocks.
+    #[inline(always)]
+    pub fn all(self) -> u64 {
+        u64::MAX >> (64 - self.blocks.min(64))
+    }
+
+    /// The shared bitmap is not read without need: it may lie on a page that has never been touched.
+    #[inline(always)]
+    fn shared(self, tag: Tag) -> u64 {
+        if tag.is_shared() { self.shared.load(SeqCst) } else { 0 }
+    }
+
+    /// During [`Bitmaps::merge`] a live block may seem free, so only the holder of the lock can be sure of a set bit.
+    #[inline(always)]
+    pub fn free(self) -> u64 {
+        self.shared(self.tag()) ^ self.own.load(Acquire)
+    }
+
+    /// The same, for a span whose tag is known to be shared.
+    #[inline(always)]
+    pub fn free_if_shared(self) -> u64 {
+        self.shared.load(Relaxed) ^ self.own.load(Relaxed)
+    }
+
+    /// The blocks that are free, and on no stack. For the holder of the lock they only ever become more, unless a
+    /// cursor is in the span.
+    #[inline(always)]
+    pub fn spare(self) -> u64 {
+        let tag = self.tag();
+        self.shared(tag) ^ if tag.is_stacked() { 0 } else { self.own.load(Acquire) }
+    }
+
+    /// This is for the one thread that may write the own bitmap.
+    #[inline(always)]
+    pub fn flip_own(self, bits: u64) {
+        self.own.store(self.own.load(Relaxed) ^ bits, Release);
+    }
+
+    /// Frees live blocks, from any thread. Returns whether the span needs a look under its lock: it may be empty, or
+    /// its owner may not know of its room. It may also be gone by then, so all that is read afterwards is a hint.
+    #[inline(always)]
+    pub fn put_shared(self, bits: u64) -> bool {
+        let before = self.tag();
+        let own = if before.is_stacked() { 0 } else { self.own.load(Relaxed) };
+        if !before.is_shared() {
+            self.tag.fetch_or(Tag::SHARED, SeqCst);
+        }
+        self.shared.fetch_xor(bits, SeqCst);
+        // Either this sees that a flag was cleared, or whoever cleared it sees the bits.
+        let (spare, after) = (self.shared.load(SeqCst) ^ own, self.tag());
+        !after.is_shared() || self.needs_review(after, spare)
+    }
+
+    /// The same with no atomic instruction, for the thread that holds the owner of a span that is not stacked. If
+    /// another thread changes the span at the same instant, the look may have to wait for the next `free` or purge.
+    #[inline(always)]
+    pub fn put_own(self, bits: u64) -> bool {
+        let (tag, free) = (self.tag(), self.free());
+        self.flip_own(bits);
+        self.needs_review(tag, free | bits)
+    }
+
+    #[inline(always)]
+    fn needs_review(self, tag: Tag, spare: u64) -> bool {
+        // Each step clears one bit, which is quicker than counting them all.
+        let is_worth_it =
+            || (1..worth_using(self.blocks.min(64))).fold(spare, |rest, _| rest & rest.wrapping_sub(1)) != 0;
+        spare == self.all() || tag.0 & Tag::KNOWN == 0 && (tag.is_stacked() || is_worth_it())
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Bitmaps<'a> {
     pub tag: &'a AtomicU16,
@@ -89,64 +176,21 @@ pub struct Bitmaps<'a> {
     pub capacity: usize,
 }
 
-impl Bitmaps<'_> {
+impl<'a> Bitmaps<'a> {
     #[inline(always)]
-    fn tag(&self) -> Tag {
-        Tag(self.tag.load(SeqCst))
-    }
-
-    /// The bits of a word that stand for blocks.
-    #[inline(always)]
-    pub fn all_of(&self, word: usize) -> u64 {
-        u64::MAX >> (64 * (word + 1)).saturating_sub(self.capacity)
-    }
-
-    /// The shared bitmap is not read without need: it may lie on a page that has never been touched.
-    #[inline(always)]
-    fn shared_word(&self, tag: Tag, word: usize) -> u64 {
-        if tag.is_shared() { self.shared[word].load(SeqCst) } else { 0 }
-    }
-
-    /// During [`Self::merge`] a live block may seem free, so only the holder of the lock can be sure of a "yes".
-    #[inline(always)]
-    pub fn is_free(&self, index: usize) -> bool {
-        let shared = self.shared_word(self.tag(), index / 64);
-        (self.own[index / 64].load(Acquire) ^ shared) >> (index % 64) & 1 == 1
-    }
-
-    /// The blocks of a word that are free, and on no stack. For the holder of the lock they only ever become more,
-    /// unless a cursor is in the span.
-    #[inline]
-    pub fn spare(&self, word: usize) -> u64 {
-        let tag = self.tag();
-        self.shared_word(tag, word) ^ if tag.is_stacked() { 0 } else { self.own[word].load(Acquire) }
+    pub fn words(self) -> impl Iterator<Item = Word<'a>> {
+        let pairs = self.own.iter().zip(self.shared).enumerate();
+        pairs.map(move |(index, (own, shared))| Word {
+            tag: self.tag,
+            own,
+            shared,
+            blocks: self.capacity - 64 * index,
+        })
     }
 
     #[inline]
     pub fn spare_count(&self) -> usize {
-        (0..self.own.len()).map(|word| free_count(self.spare(word))).sum()
-    }
-
-    /// Flips bits of the own bitmap. This is for the one thread that may write it.
-    #[inline(always)]
-    pub fn flip_own(&self, word: usize, bits: u64) {
-        self.own[word].store(self.own[word].load(Relaxed) ^ bits, Release);
-    }
-
-    /// Frees live blocks of one word, from any thread. Returns whether the span needs a look under its lock: it may
-    /// be empty, or its owner may not know of its room. It may also be gone by then.
-    #[inline(always)]
-    pub fn put_shared(&self, word: usize, bits: u64) -> bool {
-        let (before, all) = (self.tag(), self.all_of(word));
-        let own = if before.is_stacked() { 0 } else { self.own[word].load(Relaxed) };
-        if !before.is_shared() {
-            self.tag.fetch_or(Tag::SHARED, SeqCst);
-        }
-        let spare = self.shared[word].fetch_xor(bits, SeqCst) ^ bits ^ own;
-        // Either this sees that a flag was cleared, or whoever cleared it sees the bits.
-        let after = self.tag();
-        let is_worth_it = || before.is_stacked() || free_count(spare) >= worth_using(free_count(all));
-        spare == all || !after.is_shared() || after.0 & Tag::KNOWN == 0 && is_worth_it()
+        self.words().map(|word| free_count(word.spare())).sum()
     }
 
     /// The rest is for the holder of the lock. This says that the span is on a list, or that a cursor is in it.
@@ -157,10 +201,10 @@ impl Bitmaps<'_> {
         }
     }
 
-    /// Has later frees, its owner's too, report the span's room. Those that came before show in [`Self::spare`].
+    /// Has later frees, its owner's too, report the span's room. Those that came before show in [`Word::spare`].
     #[inline]
     pub fn set_unknown(&self) {
-        if !self.tag().is_shared() {
+        if !Tag(self.tag.load(Relaxed)).is_shared() {
             self.tag.fetch_or(Tag::SHARED, SeqCst);
         }
         self.tag.fetch_and(!Tag::KNOWN, SeqCst);
@@ -169,11 +213,12 @@ impl Bitmaps<'_> {
     /// Takes up to `most` of the lowest spare blocks of one word, in a span that has no cursor.
     #[inline]
     pub fn take_shared(&self, most: usize) -> Option<(usize, u64)> {
-        let (word, spare) = (0..self.own.len()).map(|word| (word, self.spare(word))).find(|it| it.1 != 0)?;
+        let mut spares = self.words().map(|word| (word, word.spare())).enumerate();
+        let (index, (word, spare)) = spares.find(|(_, (_, spare))| *spare != 0)?;
         let left = if most >= 64 { 0 } else { (0..most).fold(spare, |left, _| left & left.wrapping_sub(1)) };
         self.set_known();
-        self.shared[word].fetch_xor(spare ^ left, SeqCst);
-        Some((word, spare ^ left))
+        word.shared.fetch_xor(spare ^ left, SeqCst);
+        Some((index, spare ^ left))
     }
 
     /// Moves the shared bitmap into the own one. This is for the thread that holds the owner and its lock, and for
@@ -181,8 +226,8 @@ impl Bitmaps<'_> {
     #[inline]
     pub fn merge(&self) {
         self.tag.fetch_and(!(Tag::SHARED | Tag::KNOWN), SeqCst);
-        for (word, shared) in self.shared.iter().enumerate().filter(|(_, bits)| bits.load(SeqCst) != 0) {
-            self.flip_own(word, shared.swap(0, SeqCst));
+        for word in self.words().filter(|word| word.shared.load(SeqCst) != 0) {
+            word.flip_own(word.shared.swap(0, SeqCst));
         }
     }
 }

@@ -45,14 +45,27 @@ impl Cursor {
 
     /// Takes a block from a later word, or from an earlier one if enough has been freed there.
     #[inline(always)]
-    pub fn advance(&self, span: Span) -> Option<Block> {
-        let (own, at) = (span.bitmaps().own, (self.word_address() - span.own_bitmap()) / 8);
-        let next_from = |from: usize| (from..own.len()).find(|&word| own[word].load(Relaxed) != 0);
-        let free = || own.iter().map(|bits| free_count(bits.load(Relaxed))).sum::<usize>();
-        let word = next_from(at + 1)
-            .or_else(|| (free() >= worth_using(span.capacity())).then(|| next_from(0))?)?;
-        self.point_at(span, word);
-        self.take()
+    pub fn advance(&self) -> Option<Block> {
+        let span = self.span.get()?;
+        let later =
+            span.bitmaps().own.iter().enumerate().skip((self.word_address() - span.own_bitmap()) / 8 + 1);
+        for (word, bits) in later {
+            if bits.load(Relaxed) != 0 {
+                self.point_at(span, word);
+                return self.take();
+            }
+        }
+        self.wrap_around(span)
+    }
+
+    #[inline(never)]
+    fn wrap_around(&self, span: Span) -> Option<Block> {
+        let mut missing = worth_using(span.capacity());
+        let has_enough = span.bitmaps().own.iter().any(|bits| {
+            missing = missing.saturating_sub(free_count(bits.load(Relaxed)));
+            missing == 0
+        });
+        has_enough.then(|| self.enter(span))?
     }
 
     #[inline(always)]

@@ -11,8 +11,9 @@ const SAMPLE: usize = 32;
 pub struct SizeClass {
     /// By [`State`].
     firsts: [Option<Span>; 3],
-    /// All its spans, and those that are on a list.
-    pub spans: u32,
+    /// The bytes of all its spans.
+    pub bytes: usize,
+    /// How many spans are on a list.
     pub listed: u32,
     /// The fewest that were on a list in this period: nobody needed them.
     least_listed: u32,
@@ -22,9 +23,8 @@ pub struct SizeClass {
 
 #[repr(C)]
 pub struct Lists {
-    /// The bytes of all spans, and of those that are [`State::Empty`].
+    /// The bytes of all spans.
     pub bytes: usize,
-    pub empty: usize,
     /// What may be empty. It rises when a span is wanted after others were `released`.
     pub allowance: usize,
     pub released: usize,

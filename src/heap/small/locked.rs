@@ -13,6 +13,7 @@ use super::owner::Owner;
 use super::span::{Span, State};
 use crate::arena::{Bin, Block, Class, PageMap, Run};
 use crate::os::lock::Guard;
+use crate::tuning::HOT_SIZE;
 use std::sync::atomic::Ordering::Relaxed;
 
 pub struct Locked<'a> {
@@ -26,6 +27,7 @@ pub struct Locked<'a> {
 }
 
 /// Blocks of one word that have been taken from a span.
+#[derive(Clone, Copy)]
 pub struct Taken {
     pub span: Span,
     pub word: usize,
@@ -71,8 +73,8 @@ impl<'a> Locked<'a> {
         let [is, was] = [to, from].map(|state| matches!(state, State::Partial | State::Empty));
         let freed = self.owner.freed.load(Relaxed) + usize::from(is) * len;
         self.owner.freed.store(freed.saturating_sub(usize::from(was) * len), Relaxed);
-        self.lists.empty += usize::from(to == State::Empty) * len;
-        self.lists.empty -= usize::from(from == State::Empty) * len;
+        let empty = self.owner.empty() + usize::from(to == State::Empty) * len;
+        self.owner.empty.store(empty - usize::from(from == State::Empty) * len, Relaxed);
         self.class(span.bin()).set_state(span, to);
     }
 
@@ -93,7 +95,7 @@ impl<'a> Locked<'a> {
             span.record().untouched.store(0, Relaxed);
         }
         let spans = self.class(class.bin);
-        (spans.spans, spans.borrowed) = (spans.spans + 1, 0);
+        (spans.bytes, spans.borrowed) = (spans.bytes + run.len, 0);
         self.set_state(span, State::Partial);
     }
 
@@ -124,11 +126,15 @@ impl<'a> Locked<'a> {
         }
         let free = bitmaps.spare_count();
         set_until(capacity - free);
+        // Changes of span would be frequent if spans this short were used again so soon. While they are few, more of
+        // them cost little.
+        let are_few = capacity <= 64 && self.class(span.bin()).bytes < HOT_SIZE;
+        let wanted = if are_few { capacity / 2 } else { worth_using(capacity) };
         match span.state() {
             State::Purging | State::Empty => {}
             _ if free == capacity => self.emptied(span),
-            _ if is_merged && free < worth_using(capacity) => {
-                set_until(worth_using(capacity) - free);
+            _ if is_merged && free < wanted => {
+                set_until(wanted - free);
                 self.set_state(span, State::Full);
             }
             _ if free == 0 => self.exhausted(span),
@@ -149,7 +155,7 @@ impl<'a> Locked<'a> {
 
     fn emptied(&mut self, span: Span) {
         let (bin, len) = (span.bin(), span.range(self.map).len());
-        if self.lists.empty + len <= self.lists.allowance && span.purged() == 0 {
+        if self.owner.empty() + len <= self.lists.allowance && span.purged() == 0 {
             self.set_state(span, State::Empty);
         } else {
             self.lists.released += len;
@@ -162,21 +168,22 @@ impl<'a> Locked<'a> {
     /// Has an empty span go back to the pages.
     pub fn release(&mut self, span: Span) {
         self.set_state(span, State::Full);
-        self.class(span.bin()).spans -= 1;
-        self.lists.bytes -= span.range(self.map).len();
+        let len = span.range(self.map).len();
+        self.class(span.bin()).bytes -= len;
+        self.lists.bytes -= len;
         span.retire(self.map);
         span.record().next.store(self.released.replace(span).map_or(0, Span::address), Relaxed);
     }
 
     /// Releases empty spans of any size, until `len` bytes have gone or none is left.
     pub fn release_empty(&mut self, len: usize) {
-        let left = self.lists.empty.saturating_sub(len);
+        let left = self.owner.empty().saturating_sub(len);
         for _ in self.owner.bins() {
             let bin = self.lists.victim as Bin + 1;
-            while let Some(span) = self.class(bin).first(State::Empty).filter(|_| self.lists.empty > left) {
+            while let Some(span) = self.class(bin).first(State::Empty).filter(|_| self.owner.empty() > left) {
                 self.release(span);
             }
-            if self.lists.empty <= left {
+            if self.owner.empty() <= left {
                 return;
             }
             self.lists.victim = usize::from(bin) % self.owner.bins().len();
@@ -215,7 +222,7 @@ impl<'a> Locked<'a> {
             && 64 * word + bits.trailing_zeros() as usize >= untouched.load(Relaxed).into();
         untouched.store(untouched.load(Relaxed).max(end.min(u8::MAX.into()) as u8), Relaxed);
         span.set_purged(0);
-        if (0..span.bitmaps().own.len()).all(|word| span.bitmaps().spare(word) == 0) {
+        if span.bitmaps().words().all(|word| word.spare() == 0) {
             self.exhausted(span);
         } else if span.state() != State::Partial {
             self.set_state(span, State::Partial);
@@ -231,6 +238,7 @@ impl<'a> Locked<'a> {
         // SAFETY: the lists are ours alone, and all zero is none. They are too large for a small stack.
         let mut locked = unsafe {
             owner.lists.data_ptr().write_bytes(0, 1);
+            owner.empty.store(0, Relaxed);
             owner.lists.force_unlock();
             Self::new(owner, map, true)
         };
@@ -242,7 +250,7 @@ impl<'a> Locked<'a> {
                 bitmaps.own.iter().chain(bitmaps.shared).for_each(|word| word.store(0, Relaxed));
             }
             span.set_state(State::Full);
-            locked.class(span.bin()).spans += 1;
+            locked.class(span.bin()).bytes += span.range(map).len();
             locked.lists.bytes += span.range(map).len();
             locked.review(span);
         }

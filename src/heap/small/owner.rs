@@ -4,12 +4,12 @@ use super::bitmap::{OwnerId, Tag};
 use super::cursor::Cursor;
 use super::lists::Lists;
 use super::span::Span;
-use super::stacks::Stacks;
+use super::stacks::{Guard, Stacks};
 use crate::arena::{Bin, Block};
 use crate::os::Lock;
 use crate::strategy::BINS;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 /// One mapping, touched only where it is used. All zero but for `id` is a new one.
 #[repr(C)]
@@ -24,6 +24,8 @@ pub struct Owner {
     pub freed: AtomicUsize,
     /// The bytes of the dense spans that it has got lately. Its thread's tick moves them to its lists.
     pub grown: AtomicUsize,
+    /// The bytes of the spans that are kept empty. It changes under the lock.
+    pub(super) empty: AtomicUsize,
     pub(super) lists: Lock<Lists>,
 }
 
@@ -37,29 +39,10 @@ pub enum Errand {
     Spill,
 }
 
-/// A block as a stack holds it. The address of a record has 48 bits at most.
+/// A block as a stack holds it: its address, so that `malloc` has that at once, and the place of its own bit.
 #[inline(always)]
-pub(super) fn to_entry(span: Span, index: usize) -> u64 {
-    (span.address() << 16 | index) as u64
-}
-
-/// # Safety
-/// `entry` came from [`to_entry`].
-#[inline(always)]
-pub(super) unsafe fn from_entry(entry: u64) -> (Span, usize) {
-    // SAFETY: it was made from a span.
-    (unsafe { Span::at(entry as usize >> 16).unwrap_unchecked() }, usize::from(entry as u16))
-}
-
-/// Notes that a block has entered its owner's stack, or left it.
-///
-/// # Safety
-/// The span has a block with this index, and the caller may use its stack.
-#[inline(always)]
-unsafe fn flip_stacked(span: Span, index: usize) {
-    // SAFETY: the index is that of a block.
-    let word = unsafe { span.own_word(index) };
-    word.store(word.load(Relaxed) ^ 1 << (index % 64), Release);
+pub(super) fn to_entry(span: Span, index: usize, address: usize) -> [usize; 2] {
+    [address, 8 * span.own_bitmap() + index]
 }
 
 /// The unsafe methods are for the thread that holds the owner, and for bins below [`BINS`]. Any thread may call them
@@ -81,35 +64,70 @@ impl Owner {
         unsafe { self.cursor(bin) }.take()
     }
 
-    /// Takes a block from the rest of the cursor's span, or from the stack.
+    /// Whether the size has a current span. If so its next block comes from there, and otherwise from its stack.
     #[inline(always)]
-    pub unsafe fn take_further(&self, bin: Bin) -> Option<Block> {
-        // SAFETY: the cursor and the stack are this thread's, and a stack holds entries of free blocks.
+    pub unsafe fn has_current(&self, bin: Bin) -> bool {
+        // SAFETY: the cursor is this thread's.
+        unsafe { self.cursor(bin) }.span().is_some()
+    }
+
+    /// Takes a block from another word of the current span.
+    #[inline(always)]
+    pub unsafe fn advance(&self, bin: Bin) -> Option<Block> {
+        // SAFETY: the cursor is this thread's.
+        unsafe { self.cursor(bin) }.advance()
+    }
+
+    /// Takes the block that was freed last.
+    #[inline(always)]
+    pub unsafe fn pop(&self, bin: Bin) -> Option<Block> {
+        let guard = self.stacks.guard()?;
+        // SAFETY: a stack holds what `to_entry` made of free blocks. Their own bits change only under the guard.
         unsafe {
-            if let Some(span) = self.cursor(bin).span() {
-                return self.cursor(bin).advance(span);
-            }
-            self.stacks.pop(bin, |entry| {
-                let (span, index) = from_entry(entry);
-                flip_stacked(span, index);
-                span.block(index)
-            })
+            let [address, bit] = guard.pop(bin)?;
+            let word: &AtomicU64 = &*std::ptr::with_exposed_provenance(bit / 64 * 8);
+            word.store(word.load(Relaxed) & !(1 << (bit % 64)), Relaxed);
+            Some(Block::at(address))
         }
     }
 
-    /// Keeps a live block of one of its stacked spans, unless the stack is full.
+    /// Takes a block from wherever that needs no lock.
     #[inline(always)]
-    pub(super) unsafe fn push(&self, span: Span, index: usize) -> bool {
-        self.stacks.push(span.bin(), || {
-            // SAFETY: the stack is this thread's.
-            unsafe { flip_stacked(span, index) };
-            to_entry(span, index)
-        })
+    pub unsafe fn take_any(&self, bin: Bin) -> Option<Block> {
+        // SAFETY: the promise is the same.
+        unsafe {
+            self.take(bin).or_else(|| if self.has_current(bin) { self.advance(bin) } else { self.pop(bin) })
+        }
+    }
+
+    /// Frees the live block with this index and address, in one of its stacked spans.
+    #[inline(always)]
+    pub unsafe fn push(&self, span: Span, index: usize, address: usize) -> Option<Errand> {
+        // SAFETY: the promise is the same.
+        let pushed =
+            self.stacks.guard().and_then(|guard| unsafe { Self::push_with(&guard, span, index, address) });
+        pushed.is_none().then_some(Errand::Spill)
+    }
+
+    #[inline(always)]
+    pub(super) unsafe fn push_with(guard: &Guard, span: Span, index: usize, address: usize) -> Option<()> {
+        // SAFETY: the bin and the index are a span's and a block's.
+        unsafe {
+            guard.push(span.bin(), || {
+                span.word(index).flip_own(1 << (index % 64));
+                to_entry(span, index, address)
+            })
+        }
     }
 
     /// The bins that it has used are among these.
     pub fn bins(&self) -> std::ops::Range<Bin> {
         1..self.bins.load(Relaxed) as Bin
+    }
+
+    #[inline]
+    pub fn empty(&self) -> usize {
+        self.empty.load(Relaxed)
     }
 
     pub fn is_locked(&self) -> bool {
@@ -118,17 +136,15 @@ impl Owner {
 }
 
 impl Span {
-    /// Frees a block of a span that [`Self::put_own`] does not take, with no lock.
+    /// Frees a block that neither [`Self::put_own`] nor a stack takes, with no lock.
     ///
     /// # Safety
-    /// The block is live, and nobody uses it again. If `own` is an owner's tag, the caller holds the one that
-    /// `owner` gives.
+    /// The block is live, and nobody uses it again. If `own` is an owner's tag, the caller holds that owner.
     #[inline(always)]
-    pub unsafe fn put<'a>(self, index: usize, own: Tag, owner: impl FnOnce() -> &'a Owner) -> Option<Errand> {
-        if self.tag().is_stacked_for(own) {
-            // SAFETY: the span is of the caller's owner.
-            return (!unsafe { owner().push(self, index) }).then_some(Errand::Spill);
-        }
-        self.bitmaps().put_shared(index / 64, 1 << (index % 64)).then_some(Errand::Review)
+    pub unsafe fn put(self, index: usize, own: Tag) -> Option<Errand> {
+        // SAFETY: the index is that of a block.
+        let (word, bit, tag) = (unsafe { self.word(index) }, 1 << (index % 64), self.tag());
+        let is_own = tag.owner() == own.owner() && !tag.is_stacked();
+        if is_own { word.put_own(bit) } else { word.put_shared(bit) }.then_some(Errand::Review)
     }
 }

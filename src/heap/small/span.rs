@@ -1,15 +1,14 @@
 //! One span: where its blocks lie, and the fields of its record.
 
-use super::bitmap::{Bitmaps, OwnerId, Tag};
+use super::bitmap::{Bitmaps, OwnerId, Tag, Word};
 use crate::arena::{Bin, Block, Class, PageMap, Record, Run};
 use crate::os::loads::{self, Settled};
-use crate::os::memory;
+use crate::os::{arch, memory};
 use crate::strategy::MAX_SPAN;
 use crate::structures::bitset::words_of;
 use std::mem::offset_of;
 use std::ops::Range;
 use std::ptr::{NonNull, with_exposed_provenance};
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
 /// Where a span is in its life. It changes under its owner's lock. The first three are lists, in order of use.
@@ -79,13 +78,11 @@ impl Span {
         record.purged_kib.store(0, Relaxed);
         record.untouched.store(u8::MAX, Relaxed);
         span.set_state(State::Full);
-        let bitmaps = span.bitmaps();
-        for word in 0..words {
-            let all = bitmaps.all_of(word);
-            bitmaps.own[word].store(if tag.is_stacked() { 0 } else { all }, Relaxed);
+        for word in span.bitmaps().words() {
+            word.own.store(if tag.is_stacked() { 0 } else { word.all() }, Relaxed);
             // A shared bitmap that lies apart is left clear by the span before.
             if tag.is_stacked() || shared == 8 * words {
-                bitmaps.shared[word].store(if tag.is_stacked() { all } else { 0 }, Relaxed);
+                word.shared.store(if tag.is_stacked() { word.all() } else { 0 }, Relaxed);
             }
         }
         map.announce(span.starts(), Some(record));
@@ -117,11 +114,18 @@ impl Span {
         self.address() + size_of::<Record>()
     }
 
+    /// A field of the span's shape.
+    #[inline(always)]
+    fn shape<T: Settled>(self, field: impl FnOnce(&Record) -> &T) -> T::Value {
+        // SAFETY: the shape changes only once the span has gone. Callers have a live block in it, or its lock.
+        unsafe { field(self.record()).settled() }
+    }
+
     /// Only for a span that cannot go meanwhile.
     #[inline(always)]
     pub fn bitmaps<'a>(self) -> Bitmaps<'a> {
         let (record, capacity) = (self.record(), self.capacity());
-        let shared = self.own_bitmap() + 8 * usize::from(record.shared.load(Relaxed));
+        let shared = self.own_bitmap() + 8 * usize::from(self.shape(|record| &record.shared));
         // SAFETY: `create` has put both within the table, which stays mapped.
         let [own, shared] = [self.own_bitmap(), shared].map(|start| unsafe {
             std::slice::from_raw_parts(with_exposed_provenance(start), capacity.div_ceil(64))
@@ -132,9 +136,20 @@ impl Span {
     /// # Safety
     /// The span has a block with this index.
     #[inline(always)]
-    pub unsafe fn own_word<'a>(self, index: usize) -> &'a AtomicU64 {
-        // SAFETY: the bitmap follows the record, with a bit for each block.
-        unsafe { &*with_exposed_provenance(self.own_bitmap() + index / 64 * 8) }
+    pub unsafe fn word<'a>(self, index: usize) -> Word<'a> {
+        let (record, own) = (self.record(), self.own_bitmap() + index / 64 * 8);
+        let shared = own + 8 * usize::from(self.shape(|record| &record.shared));
+        // SAFETY: each bitmap has a bit for each block.
+        let [own, shared] = [own, shared].map(|word| unsafe { &*with_exposed_provenance(word) });
+        Word { tag: &record.tag, own, shared, blocks: self.capacity() - index / 64 * 64 }
+    }
+
+    /// # Safety
+    /// The span has a block with this index.
+    #[inline(always)]
+    pub unsafe fn is_free(self, index: usize) -> bool {
+        // SAFETY: the promise is the same.
+        unsafe { self.word(index) }.free() >> (index % 64) & 1 == 1
     }
 
     #[inline(always)]
@@ -150,22 +165,22 @@ impl Span {
 
     #[inline(always)]
     pub fn bin(self) -> Bin {
-        self.record().bin.load(Relaxed)
+        self.shape(|record| &record.bin)
     }
 
     #[inline(always)]
     pub fn block_size(self) -> usize {
-        usize::from(self.record().sixteenths.load(Relaxed)) * 16
+        usize::from(self.shape(|record| &record.sixteenths)) * 16
     }
 
     #[inline(always)]
     pub fn capacity(self) -> usize {
-        self.record().capacity.load(Relaxed).into()
+        self.shape(|record| &record.capacity).into()
     }
 
     #[inline(always)]
     pub fn first(self) -> usize {
-        self.record().first.load(Relaxed)
+        self.shape(|record| &record.first)
     }
 
     /// From the start of its first block to just past the start of its last.
@@ -198,35 +213,34 @@ impl Span {
     /// The index of the block that starts at `address`, which lies in one of the span's granules.
     #[inline(always)]
     pub fn index_of(self, address: usize) -> Option<usize> {
-        let record = self.record();
-        // SAFETY: they change only once the span has gone, and a correct program has no pointer into it by then.
-        let (first, magic, limit) =
-            unsafe { (record.first.settled(), record.magic.settled(), record.limit.settled()) };
-        let product = address.wrapping_sub(first).wrapping_mul(magic as usize);
-        ((product as u32) < limit).then_some(product >> 32)
+        self.index_by(
+            address.wrapping_sub(self.first()).wrapping_mul(self.shape(|record| &record.magic) as usize),
+        )
+    }
+
+    /// The same from the address's [product](Class).
+    #[inline(always)]
+    pub fn index_by(self, product: usize) -> Option<usize> {
+        ((product as u32) < self.shape(|record| &record.limit)).then_some(product >> 32)
     }
 
     /// The same, if the block is live beyond doubt.
     #[inline(always)]
     pub fn live_index(self, address: usize) -> Option<usize> {
-        self.index_of(address).filter(|&index| !self.bitmaps().is_free(index))
+        // SAFETY: the index is that of a block.
+        self.index_of(address).filter(|&index| !unsafe { self.is_free(index) })
     }
 
-    /// Frees the block at `address` if it is live, and the thread's tag is the span's. Returns whether the span
-    /// then needs a look under its lock.
+    /// Frees the block with this [product](Class) if it is live. Returns whether the span then needs a look under its lock.
     ///
     /// # Safety
-    /// The caller holds the owner in `own`, and nobody uses the block again.
+    /// The span's tag was the calling thread's, and nobody uses the block again.
     #[inline(always)]
-    pub unsafe fn put_own(self, address: usize, own: Tag) -> Option<bool> {
-        let index = (self.tag() == own).then(|| self.index_of(address))??;
-        // SAFETY: the index is that of a block.
-        let (word, bit) = (unsafe { self.own_word(index) }, 1 << (index % 64));
-        let bits = Some(word.load(Relaxed)).filter(|bits| bits & bit == 0)?;
-        let until = self.record().until.load(Relaxed).wrapping_sub(1);
-        self.record().until.store(until, Relaxed);
-        word.store(bits | bit, Release);
-        Some(until == 0)
+    pub unsafe fn put_own(self, product: usize) -> Option<bool> {
+        const FIELDS: [usize; 2] = [size_of::<Record>(), offset_of!(Record, until)];
+        let index = self.index_by(product)?;
+        // SAFETY: the own bitmap follows the record, and the index is that of a block.
+        unsafe { arch::set_bit_and_count::<{ FIELDS[0] }, { FIELDS[1] }>(self.address(), index) }
     }
 
     #[inline]
@@ -255,11 +269,12 @@ impl Span {
     /// The whole kernel pages in which every block is spare: bit `i` for the `i`th of `pages`.
     pub fn spare_pages(self, pages: Range<usize>) -> u64 {
         const _: () = assert!(MAX_SPAN <= 64 * 4096);
-        let (bitmaps, page) = (self.bitmaps(), memory::page_size());
+        let page = memory::page_size();
         let index = |at: usize| at.saturating_sub(self.first()) / self.block_size();
         let is_spare = |at: usize| {
             let blocks = index(at).min(self.capacity())..(index(at + page - 1) + 1).min(self.capacity());
-            words_of(blocks).all(|(word, bits)| bitmaps.spare(word) & bits == bits)
+            // SAFETY: the words are those of blocks.
+            words_of(blocks).all(|(word, bits)| unsafe { self.word(64 * word) }.spare() & bits == bits)
         };
         pages.step_by(page).enumerate().fold(0, |spare, (bit, at)| spare | u64::from(is_spare(at)) << bit)
     }

@@ -1,39 +1,86 @@
-//! A thread's stacks of the blocks that it freed last, for sizes whose spans hold too few for a cursor.
+//! A thread's stacks of the blocks that it freed last, for sizes that have no cursor.
 //!
-//! An entry is a number that the caller has made of a block. A *guarded* stack is used only with the guard in hand,
-//! so another thread can empty it while its own sleeps. Nobody waits for the guard: a thread that finds it taken
-//! does without the stack for that one call. Other stacks hold little, and only their own thread touches them.
-//!
-//! An entry is written before it is counted, and uncounted before it is used. So a child of `fork` may lose a
-//! block, and never finds one twice.
+//! They are used only with the guard in hand, so another thread can empty them while their own sleeps. Nobody waits
+//! for the guard: a thread that finds it taken does without the stacks for that one call.
 
 use crate::arena::Bin;
+use crate::os::loads::cold_path;
 use crate::strategy::BINS;
-use crate::tuning::{FIRST_STACK, STACK_DEPTH};
+use crate::tuning::{FIRST_STACK, STACK_DEPTH, STACK_ENTRIES};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicU32, AtomicUsize};
 
-#[repr(C, align(4))]
-struct Head {
-    len: AtomicU8,
-    limit: AtomicU8,
-    /// How many have been pushed out since the stack last ran empty.
-    spilled: AtomicU8,
-    is_guarded: AtomicU8,
+/// A block, and a number that says where its bit is.
+#[repr(C, align(16))]
+pub struct Entry([AtomicUsize; 2]);
+
+impl Entry {
+    #[inline(always)]
+    pub fn get(&self) -> [usize; 2] {
+        [self.0[0].load(Relaxed), self.0[1].load(Relaxed)]
+    }
+
+    #[inline(always)]
+    fn set(&self, [block, bit]: [usize; 2]) {
+        self.0[0].store(block, Relaxed);
+        self.0[1].store(bit, Relaxed);
+    }
 }
 
-/// All zero is a set of stacks that are both empty and full.
+/// Positions among the entries, in the order `bottom <= top <= limit`. All zero is both empty and full.
+#[repr(C, align(16))]
+struct Head {
+    top: AtomicU32,
+    bottom: AtomicU32,
+    limit: AtomicU32,
+    /// How many have been pushed out since the stack last ran empty.
+    spilled: AtomicU32,
+}
+
 #[repr(C)]
 pub struct Stacks {
-    is_taken: AtomicU8,
+    is_taken: AtomicU32,
+    is_rearranging: AtomicU32,
+    /// The entries that have been given to stacks. One that grows gets new ones.
+    used: AtomicU32,
     /// The bytes that the stacks would hold if all were full.
     room: AtomicUsize,
     heads: [Head; BINS],
-    /// One entry longer than need be, or the bottoms of all stacks would share a few sets of the CPU's cache.
-    entries: [[AtomicU64; STACK_DEPTH + 1]; BINS],
+    entries: [Entry; STACK_ENTRIES],
 }
 
-/// The right to rearrange the stacks.
+impl Stacks {
+    #[inline(always)]
+    pub fn guard(&self) -> Option<Guard<'_>> {
+        if self.is_taken.swap(1, Acquire) != 0 {
+            cold_path();
+            return None;
+        }
+        Some(Guard(self))
+    }
+
+    /// Runs `work`, which may do more than push and pop, unless the guard is taken.
+    #[inline]
+    pub fn rearrange<T>(&self, work: impl FnOnce(&Guard) -> T) -> Option<T> {
+        let guard = self.guard()?;
+        self.is_rearranging.swap(1, Acquire);
+        let outcome = work(&guard);
+        self.is_rearranging.store(0, Release);
+        Some(outcome)
+    }
+
+    /// Takes over from a thread that did not come along into a child of `fork`. Half a push or a pop loses one block.
+    /// Half of anything else loses all that are on the stacks.
+    pub fn inherit(&self) {
+        if self.is_taken.load(Relaxed) != 0 {
+            let guard = Guard(self);
+            if self.is_rearranging.swap(0, Relaxed) != 0 {
+                guard.clear(0..BINS as Bin, |_| {});
+            }
+        }
+    }
+}
+
 pub struct Guard<'a>(&'a Stacks);
 
 impl Drop for Guard<'_> {
@@ -43,133 +90,130 @@ impl Drop for Guard<'_> {
     }
 }
 
-impl Stacks {
-    #[inline(always)]
-    pub fn guard(&self) -> Option<Guard<'_>> {
-        (self.is_taken.swap(1, Acquire) == 0).then(|| Guard(self))
-    }
-
-    /// Takes over from a thread that did not come along into a child of `fork`.
-    pub fn inherit(&self) {
-        if self.is_taken.load(Relaxed) != 0 {
-            drop(Guard(self));
-        }
-    }
-
-    /// Runs `work` on a stack's head and entries, with the guard if it needs that.
-    #[inline(always)]
-    fn with<T>(&self, bin: Bin, work: impl FnOnce(&Head, &[AtomicU64]) -> Option<T>) -> Option<T> {
-        let (head, entries) = (self.heads.get(usize::from(bin))?, &self.entries[usize::from(bin)]);
-        let _guard = if head.is_guarded.load(Relaxed) != 0 { Some(self.guard()?) } else { None };
-        work(head, entries)
-    }
-
-    /// Passes the top entry to `take`. This is for the stacks' own thread.
-    #[inline(always)]
-    pub fn pop<T>(&self, bin: Bin, take: impl FnOnce(u64) -> T) -> Option<T> {
-        self.with(bin, |head, entries| {
-            let top = head.len.load(Relaxed).wrapping_sub(1);
-            let entry = entries.get(usize::from(top))?.load(Relaxed);
-            head.len.store(top, Relaxed);
-            Some(take(entry))
-        })
-    }
-
-    /// Pushes what `make` gives, unless the stack is full. This is for the stacks' own thread.
-    #[inline(always)]
-    pub fn push(&self, bin: Bin, make: impl FnOnce() -> u64) -> bool {
-        let pushed = self.with(bin, |head, entries| {
-            let len = Some(head.len.load(Relaxed)).filter(|&len| len < head.limit.load(Relaxed))?;
-            entries.get(usize::from(len))?.store(make(), Relaxed);
-            head.len.store(len + 1, Release);
-            Some(())
-        });
-        pushed.is_some()
-    }
-}
-
-/// Entries that have left a stack, the oldest first.
-pub struct Spill {
-    entries: [u64; STACK_DEPTH],
-    len: usize,
-}
-
-impl Spill {
-    pub const NONE: Self = Self { entries: [0; _], len: 0 };
-
-    pub fn entries(&self) -> &[u64] {
-        &self.entries[..self.len]
-    }
-}
-
-/// `size` is that of the bin's blocks, and `budget` the bytes that all the stacks may have room for.
 impl Guard<'_> {
-    fn head(&self, bin: Bin) -> &Head {
-        &self.0.heads[usize::from(bin)]
-    }
-
-    pub fn is_guarded(&self, bin: Bin) -> bool {
-        self.head(bin).is_guarded.load(Relaxed) != 0
-    }
-
-    fn set_limit(&self, bin: Bin, size: usize, limit: usize) {
-        let old = usize::from(self.head(bin).limit.load(Relaxed));
-        self.0.room.store((self.0.room.load(Relaxed) + limit * size).saturating_sub(old * size), Relaxed);
-        self.head(bin).limit.store(limit as u8, Relaxed);
-    }
-
-    /// Sizes a stack that has run empty, or was never used. It doubles if it has pushed out what is wanted now.
-    /// Returns how many entries it has room for.
-    pub fn ran_empty(&self, bin: Bin, size: usize, is_guarded: bool, budget: usize) -> usize {
-        let (head, limit) = (self.head(bin), usize::from(self.head(bin).limit.load(Relaxed)));
-        let wanted = if head.spilled.load(Relaxed) > 0 { 2 * limit } else { limit };
-        let wanted = wanted.max(FIRST_STACK / size).clamp(2, STACK_DEPTH);
-        head.spilled.store(0, Relaxed);
-        head.is_guarded.store(is_guarded.into(), Relaxed);
-        if wanted > limit && self.0.room.load(Relaxed) + (wanted - limit) * size <= budget {
-            self.set_limit(bin, size, wanted);
+    /// # Safety
+    /// The bin is below [`BINS`].
+    #[inline(always)]
+    pub unsafe fn pop(&self, bin: Bin) -> Option<[usize; 2]> {
+        // SAFETY: the bin is in range, and a head's positions lie among the entries.
+        unsafe {
+            let head = self.0.heads.get_unchecked(usize::from(bin));
+            let top = Some(head.top.load(Relaxed)).filter(|&top| top > head.bottom.load(Relaxed))? - 1;
+            head.top.store(top, Relaxed);
+            Some(self.0.entries.get_unchecked(top as usize).get())
         }
-        head.limit.load(Relaxed).saturating_sub(head.len.load(Relaxed)).into()
+    }
+
+    /// Pushes what `make` gives, unless the stack is full.
+    ///
+    /// # Safety
+    /// The bin is below [`BINS`].
+    #[inline(always)]
+    pub unsafe fn push(&self, bin: Bin, make: impl FnOnce() -> [usize; 2]) -> Option<()> {
+        // SAFETY: the bin is in range, and a head's positions lie among the entries.
+        unsafe {
+            let head = self.0.heads.get_unchecked(usize::from(bin));
+            let top = Some(head.top.load(Relaxed)).filter(|&top| top < head.limit.load(Relaxed))?;
+            self.0.entries.get_unchecked(top as usize).set(make());
+            head.top.store(top + 1, Release);
+        }
+        Some(())
+    }
+
+    /// The stack of a bin whose blocks have `size` bytes. This and the next are for [`Stacks::rearrange`].
+    #[inline]
+    pub fn stack(&self, bin: Bin, size: usize) -> Stack<'_> {
+        Stack { stacks: self.0, head: &self.0.heads[usize::from(bin)], size }
+    }
+
+    /// Passes the entries of each stack to `spill`, and makes all as new. No bin outside `bins` is in use.
+    pub fn clear(&self, bins: std::ops::Range<Bin>, mut spill: impl FnMut(&[Entry])) {
+        for stack in bins.map(|bin| self.stack(bin, 0)).filter(|stack| stack.head.limit.load(Relaxed) != 0) {
+            spill(stack.entries());
+            stack.place(0, 0);
+        }
+        self.0.used.store(0, Relaxed);
+        self.0.room.store(0, Relaxed);
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Stack<'a> {
+    stacks: &'a Stacks,
+    head: &'a Head,
+    size: usize,
+}
+
+impl<'a> Stack<'a> {
+    #[inline]
+    fn bottom(self) -> usize {
+        self.head.bottom.load(Relaxed) as usize
+    }
+
+    /// The oldest first.
+    #[inline]
+    fn entries(self) -> &'a [Entry] {
+        self.stacks.entries.get(self.bottom()..self.head.top.load(Relaxed) as usize).unwrap_or(&[])
+    }
+
+    #[inline]
+    pub fn depth(self) -> usize {
+        self.head.limit.load(Relaxed) as usize - self.bottom()
+    }
+
+    /// Makes it an empty stack at `bottom`.
+    fn place(self, bottom: usize, depth: usize) {
+        let room = self.stacks.room.load(Relaxed) + depth * self.size;
+        self.stacks.room.store(room - if self.size == 0 { 0 } else { self.depth() * self.size }, Relaxed);
+        self.head.bottom.store(bottom as u32, Relaxed);
+        self.head.top.store(bottom as u32, Relaxed);
+        self.head.limit.store((bottom + depth) as u32, Relaxed);
+        self.head.spilled.store(0, Relaxed);
+    }
+
+    /// Sizes a stack that has run empty, or was never used. It doubles if it has pushed out what is wanted now, as
+    /// long as all the stacks have room for no more than `budget` bytes. Returns how many entries it has room for.
+    #[inline]
+    pub fn ran_empty(self, budget: impl FnOnce() -> usize) -> usize {
+        let (depth, used) = (self.depth(), self.stacks.used.load(Relaxed) as usize);
+        if depth < STACK_DEPTH
+            && (self.head.spilled.load(Relaxed) > 0 || depth == 0)
+            && self.entries().is_empty()
+        {
+            let wanted = (2 * depth).max(FIRST_STACK / self.size).clamp(2, STACK_DEPTH);
+            let room = self.stacks.room.load(Relaxed) + (wanted - depth) * self.size;
+            if used + wanted <= STACK_ENTRIES && room <= budget() {
+                self.stacks.used.store((used + wanted) as u32, Relaxed);
+                self.place(used, wanted);
+            }
+        }
+        self.head.spilled.store(0, Relaxed);
+        self.depth() - self.entries().len()
     }
 
     /// Pushes `count` entries, for which there is room. The first ends on top.
-    pub fn fill(&self, bin: Bin, count: usize, entries: impl Iterator<Item = u64>) {
-        let len = usize::from(self.head(bin).len.load(Relaxed));
-        let places = self.0.entries[usize::from(bin)][len..len + count].iter().rev();
-        places.zip(entries).for_each(|(place, entry)| place.store(entry, Relaxed));
-        self.head(bin).len.store((len + count) as u8, Release);
+    #[inline]
+    pub fn fill(self, count: usize, entries: impl Iterator<Item = [usize; 2]>) {
+        let top = self.head.top.load(Relaxed) as usize;
+        self.stacks.entries[top..top + count].iter().rev().zip(entries).for_each(|(to, entry)| to.set(entry));
+        self.head.top.store((top + count) as u32, Relaxed);
     }
 
-    /// Pushes out the older half of a full stack. Once more has gone than any stack could keep, a burst is being
-    /// freed, and each block that stayed would keep a span of it resident. The stack then keeps only the last.
-    pub fn make_room(&self, bin: Bin, size: usize, spill: &mut Spill) {
-        let (head, len) = (self.head(bin), usize::from(self.head(bin).len.load(Relaxed)));
-        let spilled = usize::from(head.spilled.load(Relaxed)) + len.div_ceil(2);
-        let is_draining = spilled > 2 * STACK_DEPTH;
-        head.spilled.store(spilled.min(u8::MAX.into()) as u8, Relaxed);
-        self.spill(bin, if is_draining { len } else { len.div_ceil(2) }, spill);
-        if is_draining {
-            self.set_limit(bin, size, 1);
+    /// Passes the older half of a full stack to `spill`, which returns whether those blocks were scattered.
+    ///
+    /// Once several stacks' worth have gone, a burst is being freed, and it all goes. If that is in no order,
+    /// each block that stayed would keep a span of the burst resident. The stack then keeps only the last.
+    #[inline]
+    pub fn make_room(self, spill: impl FnOnce(&[Entry]) -> bool) {
+        let (entries, spilled) = (self.entries(), self.head.spilled.load(Relaxed));
+        let is_draining = spilled as usize >= 4 * self.depth().max(32);
+        let (gone, kept) =
+            entries.split_at(if is_draining { entries.len() } else { entries.len().div_ceil(2) });
+        if spill(gone) && is_draining {
+            self.place(self.bottom(), 1);
         }
-    }
-
-    /// Empties a stack, which starts small again. Another thread may do this to one that is guarded.
-    pub fn clear(&self, bin: Bin, size: usize, spill: &mut Spill) {
-        self.spill(bin, self.head(bin).len.load(Relaxed).into(), spill);
-        self.set_limit(bin, size, 0);
-    }
-
-    pub fn is_used(&self, bin: Bin) -> bool {
-        self.head(bin).limit.load(Relaxed) != 0
-    }
-
-    fn spill(&self, bin: Bin, count: usize, spill: &mut Spill) {
-        let (head, entries) = (self.head(bin), &self.0.entries[usize::from(bin)]);
-        let len = usize::from(head.len.load(Relaxed));
-        head.len.store(0, Relaxed);
-        spill.len = count;
-        (0..count).for_each(|at| spill.entries[at] = entries[at].load(Relaxed));
-        (count..len).for_each(|at| entries[at - count].store(entries[at].load(Relaxed), Release));
-        head.len.store((len - count) as u8, Release);
+        entries.iter().zip(kept).for_each(|(to, from)| to.set(from.get()));
+        self.head.top.store((self.bottom() + kept.len()) as u32, Relaxed);
+        self.head.spilled.store(spilled.saturating_add(gone.len() as u32), Relaxed);
     }
 }

@@ -1,11 +1,11 @@
 //! The slow paths of small blocks: between an owner's spans, other owners, and the pages of a shard.
 
-use super::bitmap::OwnerId;
+use super::bitmap::{OwnerId, Tag, free_count};
 use super::locked::{Locked, Taken};
-use super::owner::{Owner, from_entry, to_entry};
+use super::owner::{Owner, to_entry};
 use super::owners::{Owners, SAMPLED};
 use super::span::Span;
-use super::stacks::{Guard, Spill};
+use super::stacks::{Entry, Guard};
 use crate::arena::{Bin, Block, CHUNK, Class, Density, PageMap, ShardId};
 use crate::heap::request::Request;
 use crate::heap::shard::Shards;
@@ -73,10 +73,10 @@ impl<'a> Supply<'a> {
     #[inline]
     pub fn review(self, address: usize) -> bool {
         let reviewed = self.with_span(address, |locked, span| {
-            let (bin, len, id) = (span.bin(), span.range(self.map()).len(), locked.owner.id);
+            let (bin, id) = (span.bin(), locked.owner.id);
             locked.review(span);
             let lender = &self.owners.lenders[usize::from(bin)];
-            if has_much_to_spare(locked, bin, len) && id != SAMPLED && lender.load(Relaxed) == 0 {
+            if has_much_to_spare(locked, bin) && id != SAMPLED && lender.load(Relaxed) == 0 {
                 lender.store(id, Relaxed);
             }
         });
@@ -115,19 +115,24 @@ impl<'a> Supply<'a> {
         if owner.id == self.held && !self.is_stacked(class) {
             return Some((locked.take_by_cursor(bin)?, false));
         }
-        let guard = (owner.id == self.held).then(|| owner.stacks.guard()).flatten();
-        let is_guarded = size >= LEAST_STACKED;
-        let room = guard.as_ref().map_or(0, |guard| guard.ran_empty(bin, size, is_guarded, self.budget()));
-        // Only the smaller blocks are worth fetching before they are wanted.
-        let Taken { span, word, bits, is_zero } =
-            locked.take_shared(bin, if is_guarded { 1 } else { room.max(1) })?;
-        let others = bits & (bits - 1);
-        if let Some(guard) = guard.filter(|_| others != 0) {
+        let with_stack = |guard: &Guard| {
+            let stack = guard.stack(bin, size);
+            let room = stack.ran_empty(|| self.budget());
+            let taken = locked.take_shared(bin, if size >= FETCHED_SINGLY { 1 } else { room.max(1) })?;
+            let Taken { span, word, bits, .. } = taken;
+            let others = bits & (bits - 1);
             let rests = std::iter::successors(Some(others), |&rest| Some(rest & rest.wrapping_sub(1)));
-            let entries = rests.map(|rest| to_entry(span, 64 * word + rest.trailing_zeros() as usize));
-            span.bitmaps().flip_own(word, others);
-            guard.fill(bin, others.count_ones() as usize, entries);
-        }
+            let indices = rests.map(|rest| 64 * word + rest.trailing_zeros() as usize);
+            // SAFETY: blocks of the word have been taken.
+            unsafe { span.word(64 * word) }.flip_own(others);
+            stack.fill(
+                free_count(others),
+                indices.map(|index| to_entry(span, index, span.first() + index * size)),
+            );
+            Some(taken)
+        };
+        let taken = (owner.id == self.held).then(|| owner.stacks.rearrange(with_stack)).flatten();
+        let Taken { span, word, bits, is_zero } = taken.unwrap_or_else(|| locked.take_shared(bin, 1))?;
         // SAFETY: the bit stands for a block.
         Some((unsafe { span.block(64 * word + bits.trailing_zeros() as usize) }, is_zero))
     }
@@ -143,8 +148,13 @@ impl<'a> Supply<'a> {
         if let Some(taken) = self.borrow(owner, shard, class) {
             return Some(taken);
         }
-        // What other sizes have left empty comes first.
-        self.locked(owner, |locked| locked.release_empty(class.span_len()));
+        let (class, _) = self.locked(owner, |locked| {
+            let is_hot = locked.class(class.bin).bytes >= HOT_SIZE && owner.id == self.held;
+            let class = if is_hot { self.shards.strategy.ask(|it| it.when_hot(class)) } else { class };
+            // What other sizes have left empty comes first.
+            locked.release_empty(class.span_len());
+            class
+        });
         let Some(claim) = self.shards.allocate_span(shard, class, request) else {
             let mut others = self.owners.iter().filter(|other| other.id != SAMPLED && owner.id != SAMPLED);
             return others.find_map(|other| self.locked(other, |locked| self.take_from(locked, class)).0);
@@ -172,7 +182,7 @@ impl<'a> Supply<'a> {
         let may_borrow = |locked: &mut Locked| {
             locked.class(class.bin).borrowed += 1;
             locked.class(class.bin).borrowed as usize <= BORROWED_SPANS * class.capacity()
-                && locked.lists.empty < len
+                && owner.empty() < len
         };
         if owner.id == SAMPLED
             || self.shards.get(shard).idle.load(Relaxed) >= len
@@ -181,7 +191,7 @@ impl<'a> Supply<'a> {
             return None;
         }
         let (taken, _) = self.locked(other, |locked| {
-            has_much_to_spare(locked, class.bin, len).then(|| self.take_from(locked, class))?
+            has_much_to_spare(locked, class.bin).then(|| self.take_from(locked, class))?
         });
         if taken.is_none() {
             lender.store(0, Relaxed);
@@ -197,28 +207,35 @@ impl<'a> Supply<'a> {
         let Some((owner, index)) = self.owners.get(self.held).zip(span.index_of(address)) else {
             return false;
         };
-        let (bin, size, mut spill) = (span.bin(), span.block_size(), Spill::NONE);
-        if let Some(guard) = owner.stacks.guard() {
-            if guard.is_used(bin) {
-                guard.make_room(bin, size, &mut spill);
-            } else {
-                guard.ran_empty(bin, size, size >= LEAST_STACKED, self.budget());
+        let mut has_released = false;
+        let pushed = owner.stacks.rearrange(|guard| {
+            match guard.stack(span.bin(), span.block_size()) {
+                stack if stack.depth() == 0 => _ = stack.ran_empty(|| self.budget()),
+                stack => stack.make_room(|entries| {
+                    has_released = self.unstack(entries);
+                    8 * by_word(entries).count() > entries.len()
+                }),
             }
-            unstack(&guard, &spill);
-        }
-        // SAFETY: the blocks have left the stack, and the last is the caller's.
-        unsafe {
-            self.put(spill.entries()) | (!owner.push(span, index) && self.put(&[to_entry(span, index)]))
-        }
+            // SAFETY: the block is the caller's.
+            unsafe { Owner::push_with(guard, span, index, address) }
+        });
+        // SAFETY: the block is the caller's, and this tag has no owner.
+        pushed.flatten().is_none() && unsafe { span.put(index, Tag(0)) }.is_some() && self.review(address)
+            || has_released
     }
 
-    /// # Safety
-    /// The entries are of live blocks, and nobody uses those again.
-    unsafe fn put(self, entries: &[u64]) -> bool {
-        // SAFETY: the blocks are live, so their spans are there until each word is put.
-        words_of(entries).fold(false, |has_released, (span, word, bits)| unsafe {
-            let address = span.block(64 * word).address();
-            span.bitmaps().put_shared(word, bits) && self.review(address) || has_released
+    /// Makes blocks that are leaving a stack spare in their spans. Returns whether pages have become free.
+    fn unstack(self, entries: &[Entry]) -> bool {
+        by_word(entries).fold(false, |has_released, neighbours| {
+            let bits = neighbours.iter().fold(0, |bits, entry| bits | 1 << (entry.get()[1] % 64));
+            let [address, bit] = neighbours[0].get();
+            let needs_review = Span::around(self.map(), address).is_some_and(|span| {
+                // SAFETY: the entry names a block's bit. The blocks keep their span until they are put.
+                let word = unsafe { span.word(bit - 8 * span.own_bitmap()) };
+                word.flip_own(bits);
+                word.put_shared(bits)
+            });
+            needs_review && self.review(address) || has_released
         })
     }
 
@@ -240,20 +257,9 @@ impl<'a> Supply<'a> {
         }
     }
 
-    /// Has an owner keep nothing back: no empty span, and no block on a stack. The current spans and the stacks
-    /// that are not guarded stay, unless the caller holds it.
+    /// Has an owner keep nothing back: no empty span, no block on a stack, and if the caller holds it no current span.
     pub fn flush(self, owner: &'a Owner) {
-        let mut spill = Spill::NONE;
-        for bin in owner.bins() {
-            let Some(guard) = owner.stacks.guard() else { break };
-            if guard.is_used(bin) && (guard.is_guarded(bin) || owner.id == self.held) {
-                guard.clear(bin, self.shards.strategy.class(bin).size(), &mut spill);
-                unstack(&guard, &spill);
-                drop(guard);
-                // SAFETY: the blocks have left the stack.
-                unsafe { self.put(spill.entries()) };
-            }
-        }
+        owner.stacks.rearrange(|guard| guard.clear(owner.bins(), |entries| _ = self.unstack(entries)));
         self.locked(owner, |locked| {
             owner.bins().for_each(|bin| locked.leave_current(bin));
             locked.release_empty(usize::MAX);
@@ -264,21 +270,14 @@ impl<'a> Supply<'a> {
 
 /// Whether other owners should take blocks from here rather than grow.
 #[inline]
-fn has_much_to_spare(locked: &mut Locked, bin: Bin, span_len: usize) -> bool {
+fn has_much_to_spare(locked: &mut Locked, bin: Bin) -> bool {
     let spans = locked.class(bin);
-    spans.listed.saturating_sub(spans.spans / 16) as usize * span_len > WORTH_BORROWING
-}
-
-/// Gathers neighbours among `entries` into the words of their spans' bitmaps.
-fn words_of(entries: &[u64]) -> impl Iterator<Item = (Span, usize, u64)> {
-    entries.chunk_by(|one, other| one / 64 == other / 64).map(|neighbours| {
-        // SAFETY: stacks hold what `to_entry` made.
-        let (span, index) = unsafe { from_entry(neighbours[0]) };
-        (span, index / 64, neighbours.iter().fold(0, |bits, entry| bits | 1 << (entry % 64)))
+    spans.best().is_some_and(|span| {
+        spans.listed as usize * span.capacity() * span.block_size() > spans.bytes / 16 + WORTH_BORROWING
     })
 }
 
-/// Makes blocks that have left a stack count as live, for the moment until they are put in their spans.
-fn unstack(_guard: &Guard, spill: &Spill) {
-    words_of(spill.entries()).for_each(|(span, word, bits)| span.bitmaps().flip_own(word, bits));
+/// Gathers the neighbours among `entries` that have their bits in one word.
+fn by_word(entries: &[Entry]) -> impl Iterator<Item = &[Entry]> {
+    entries.chunk_by(|one, other| one.get()[1] / 64 == other.get()[1] / 64)
 }

@@ -108,20 +108,25 @@ impl Local {
     pub fn take(&self, bin: Bin) -> Option<Block> {
         let owner = self.held().filter(|_| usize::from(bin) < crate::strategy::BINS)?;
         // SAFETY: the thread holds the owner.
-        unsafe { owner.take(bin).or_else(|| owner.take_further(bin)) }
+        unsafe { owner.take_any(bin) }
     }
 
-    /// Frees the block with this index and address, as far as that needs no lock.
+    /// Frees the block with this index, as far as that needs no lock.
     ///
     /// # Safety
     /// The block is live, and nobody uses it again.
     #[inline(always)]
-    pub unsafe fn put(&self, span: Span, index: usize, address: usize) -> Option<Errand> {
+    pub unsafe fn put(&self, span: Span, index: usize) -> Option<Errand> {
         // SAFETY: a thread that has an owner's tag holds that owner.
         unsafe {
-            match span.put_own(address, self.tag()) {
-                Some(needs_review) => needs_review.then_some(Errand::Review),
-                None => span.put(index, self.tag(), || &*self.owner.get()),
+            if span.tag().is_stacked_for(self.tag()) {
+                (*self.owner.get()).push(span, index, span.block(index).address())
+            } else if span.tag() == self.tag()
+                && let Some(needs_review) = span.put_own(index << 32)
+            {
+                needs_review.then_some(Errand::Review)
+            } else {
+                span.put(index, self.tag())
             }
         }
     }
@@ -242,7 +247,7 @@ impl OwnLocal {
     /// # Safety
     /// The thread has an owner.
     #[inline(always)]
-    unsafe fn owner<'a>(self) -> &'a Owner {
+    pub unsafe fn owner<'a>(self) -> &'a Owner {
         // SAFETY: the field holds an owner's address.
         unsafe {
             let address = arch::thread_word::<{ offset_of!(Local, owner) }>(self.0);
@@ -255,14 +260,6 @@ impl OwnLocal {
     pub fn tag(self) -> Tag {
         // SAFETY: the field holds a tag.
         Tag(unsafe { arch::thread_word::<{ offset_of!(Local, tag) }>(self.0) } as u16)
-    }
-
-    /// # Safety
-    /// As for [`Local::put`].
-    #[inline(always)]
-    pub unsafe fn put(self, span: Span, index: usize) -> Option<Errand> {
-        // SAFETY: a thread that has an owner's tag holds that owner.
-        unsafe { span.put(index, self.tag(), || self.owner()) }
     }
 }
 

@@ -1,7 +1,8 @@
 //! 64-bit Arm. `x86_64.rs` documents each name. `x16` and `x17` are free between a call and its target.
 
 use std::arch::asm;
-use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::{AtomicU16, AtomicU64};
 
 pub mod relocation {
     pub const ADDRESS: u32 = 257;
@@ -341,10 +342,23 @@ pub fn prefetch(address: usize) {
     unsafe { asm!("prfm pldl1keep, [{}]", in(reg) address, options(readonly, nostack, preserves_flags)) };
 }
 
+/// # Safety
+/// The record has a bitmap at offset `BITS` and a `u16` at offset `COUNT`: atomics that no other thread writes meanwhile.
 #[inline(always)]
-pub fn prefetch_for_later(address: usize) {
-    // SAFETY: a prefetch never faults.
-    unsafe { asm!("prfm pldl2keep, [{}]", in(reg) address, options(readonly, nostack, preserves_flags)) };
+pub unsafe fn set_bit_and_count<const BITS: usize, const COUNT: usize>(
+    record: usize,
+    index: usize,
+) -> Option<bool> {
+    use std::ptr::with_exposed_provenance as at;
+    // SAFETY: the record has them there.
+    let (word, count) =
+        unsafe { (&*at::<AtomicU64>(record + BITS + index / 64 * 8), &*at::<AtomicU16>(record + COUNT)) };
+    let (bits, bit, left) = (word.load(Relaxed), 1 << (index % 64), count.load(Relaxed).wrapping_sub(1));
+    (bits & bit == 0).then(|| {
+        count.store(left, Relaxed);
+        word.store(bits | bit, Release);
+        left == 0
+    })
 }
 
 /// # Safety

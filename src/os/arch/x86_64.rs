@@ -1,7 +1,7 @@
 //! x86-64, with the System V calling convention.
 
 use std::arch::asm;
-use std::arch::x86_64::{_MM_HINT_T0, _MM_HINT_T1, _mm_prefetch};
+use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
 use std::sync::atomic::AtomicU16;
 
 // The linker marks a program as fit for a shadow stack only if each of its objects says so. Ours is: every return
@@ -368,11 +368,41 @@ pub fn prefetch(address: usize) {
     unsafe { _mm_prefetch::<_MM_HINT_T0>(address as *const i8) };
 }
 
-/// As [`prefetch`], for a line that is not wanted yet: it stays out of the nearest cache.
+/// In the record at `record`, unless bit `index` of the bitmap at offset `BITS` is set, lowers the `u16` at offset
+/// `COUNT` and then sets the bit. Returns whether the count has reached zero. The last store releases.
+///
+/// # Safety
+/// Both are atomics that no other thread writes meanwhile.
 #[inline(always)]
-pub fn prefetch_for_later(address: usize) {
-    // SAFETY: as in `prefetch`.
-    unsafe { _mm_prefetch::<_MM_HINT_T1>(address as *const i8) };
+pub unsafe fn set_bit_and_count<const BITS: usize, const COUNT: usize>(
+    record: usize,
+    index: usize,
+) -> Option<bool> {
+    // SAFETY: aligned loads and stores are atomic. The compiler would need twice the instructions.
+    unsafe {
+        asm!(
+            "mov {bits}, [{record} + {word} * 8 + {BITS}]",
+            "bts {bits}, {index}",
+            "jc {was_set}",
+            "dec word ptr [{record} + {COUNT}]",
+            "mov [{record} + {word} * 8 + {BITS}], {bits}",
+            "jz {is_zero}",
+            bits = out(reg) _,
+            record = in(reg) record,
+            word = in(reg) index / 64,
+            index = in(reg) index,
+            BITS = const BITS,
+            COUNT = const COUNT,
+            was_set = label {
+                return None;
+            },
+            is_zero = label {
+                return Some(true);
+            },
+            options(nostack),
+        )
+    };
+    Some(false)
 }
 
 /// An aligned read of two bytes is atomic, and `movzx` clears the rest of the register.
