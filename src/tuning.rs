@@ -96,6 +96,8 @@ pub const MOST_RECENT: usize = 32 * MIB;
 /// From here up, a block that `realloc` doubles is placed as a large one. It fills seven eighths of a page, and
 /// growing in place costs less than copying that.
 pub const LEAST_GROWING: usize = 14 * KIB;
+/// Above this, the page that staggering takes is at most a sixteenth of a block.
+pub const LEAST_DENSE_STAGGERED: usize = 240 * KIB;
 /// A larger block gets a mapping of its own: `realloc` moves it without copying, and it leaves no hole.
 pub const OWN_MAPPING: usize = 32 * MIB;
 /// But a program that frees such blocks and wants more gets them from the arena, up to this size.

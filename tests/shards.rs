@@ -105,7 +105,7 @@ impl Model {
         let mut live_in_all = 0;
         self.heap.survey(&mut |extent| match extent.kind {
             ExtentKind::Span { live, .. } => live_in_all += live,
-            ExtentKind::Large | ExtentKind::Mapping => live_in_all += 1,
+            ExtentKind::Large { .. } | ExtentKind::Mapping => live_in_all += 1,
             ExtentKind::Free { .. } => {}
         });
         assert_eq!(live_in_all, self.live.len());

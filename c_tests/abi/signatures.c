@@ -36,21 +36,21 @@ static void buddy_splits_into_powers_of_two(void) {
 /* Of eight blocks in a row only the first stays. The others merge into its parent's buddy and its grandparent's. */
 static void buddy_merges_what_is_freed(void) {
     static char *blocks[4096];
-    for (size_t index = 0; index < COUNT(blocks); index++) blocks[index] = touched(KIB);
+    for (size_t index = 0; index < COUNT(blocks); index++) blocks[index] = touched(4 * KIB);
     char *low = blocks[0], *high = blocks[0];
     for (size_t index = 0; index < COUNT(blocks); index++) {
         if (blocks[index] < low) low = blocks[index];
         if (blocks[index] > high) high = blocks[index];
-        if (!is_aligned(blocks[index], 8 * KIB)) free(blocks[index]);
+        if (!is_aligned(blocks[index], 32 * KIB)) free(blocks[index]);
     }
-    CHECK_SIZES(high - low, <, 5 * MIB);
+    CHECK_SIZES(high - low, <, 20 * MIB);
     malloc_trim(0);
-    for (size_t size = 4 * KIB; size > KIB; size /= 2) {
+    for (size_t size = 16 * KIB; size > 4 * KIB; size /= 2) {
         doing("size %zu", size);
         size_t merged = 0;
         for (size_t taken = 0; taken < COUNT(blocks) / 8; taken++) {
             char *block = touched(size);
-            merged += low < block && block < high && (size_t)block % (8 * KIB) == size;
+            merged += low < block && block < high && (size_t)block % (32 * KIB) == size;
         }
         CHECK_SIZES(merged, >, COUNT(blocks) / 8 * 9 / 10);
     }
@@ -79,22 +79,13 @@ static void pool_makes_pools_on_demand_and_fits_within_twice(void) {
     CHECK_SIZES(chain_up_to(500, 100000 * 500).count, ==, 100000);
 }
 
-/* A thread's cache would give this order under any strategy, so a trim sends each buffer on to its pool. */
+/* The buffers lie in many spans, and are freed in no order of address. */
 static void pool_reuses_the_last_buffer_freed(void) {
-    char *blocks[12];
-    for (size_t index = 0; index < COUNT(blocks); index++) blocks[index] = touched(250);
-    const size_t order[] = {5, 1, 9, 3, 7};
-    for (size_t turn = 0; turn < COUNT(order); turn++) {
-        free(opaque(blocks[order[turn]]));
-        malloc_trim(0);
-    }
-    size_t left = COUNT(order);
-    for (int tries = 0; tries < 1000 && left > 0; tries++) {
-        char *block = touched(250);
-        for (size_t turn = 0; turn < COUNT(order); turn++)
-            if (block == blocks[order[turn]]) CHECK_SIZES(turn, ==, --left);
-    }
-    CHECK_SIZES(left, ==, 0);
+    static char *blocks[1000];
+    const size_t order[] = {500, 1, 999, 3, 700, 2, 250, 998};
+    for (size_t index = 0; index < COUNT(blocks); index++) blocks[index] = touched(120);
+    for (size_t turn = 0; turn < COUNT(order); turn++) free(opaque(blocks[order[turn]]));
+    for (size_t turn = COUNT(order); turn-- > 0;) CHECK(touched(120) == blocks[order[turn]]);
 }
 
 TEST(the_strategy_is_its_algorithm) {

@@ -136,21 +136,21 @@ static void *allocate_in_a_child_of_vfork(void *unused) {
 
 static void *vfork_in_a_new_thread(void *unused) { return join_thread(start_thread(allocate_in_a_child_of_vfork, unused)); }
 
-static void *cache_a_block(void *slot) {
+static void *free_a_block(void *slot) {
     free(*(char **)slot = touched(700));
     sem_post(&reached);
     sem_wait(&released);
     return NULL;
 }
 
-/* A heap that took the child for one of fork would hand our cache to the next new thread. */
-TEST(a_child_of_vfork_leaves_the_other_threads_their_caches) {
+/* A heap that took the child for one of fork would hand our spans to the next new thread. */
+TEST(a_child_of_vfork_leaves_the_other_threads_their_spans) {
     free(touched(700));
     while_a_fork_awaits_our_lock(vfork_in_a_new_thread);
     pthread_t threads[6];
     for (size_t index = 0; index < COUNT(threads); index++) {
         char *theirs;
-        threads[index] = start_thread(cache_a_block, &theirs);
+        threads[index] = start_thread(free_a_block, &theirs);
         sem_wait(&reached);
         CHECK(touched(700) != theirs);
     }

@@ -13,7 +13,7 @@ static void *repeat(void *seed) {
     return NULL;
 }
 
-/* Overflows the thread's cache and uses large blocks, so that the heap's locks are often held. */
+/* Fills and empties spans, and uses large blocks, so that the heap's locks are often held. */
 static void keep_locks_busy(size_t seed) {
     chain_free(chain_up_to(64 << seed, 256 * KIB));
     free(must(malloc(300 * KIB)));

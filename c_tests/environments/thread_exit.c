@@ -1,4 +1,4 @@
-/* In thread-exit destructors, in every round, without leaving a cache behind. */
+/* In thread-exit destructors, in every round, without leaving spans behind. */
 #include "harness.h"
 
 #include <limits.h>

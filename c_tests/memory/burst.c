@@ -124,7 +124,7 @@ static void *free_a_share(void *index) {
     return sleep_with_the_others();
 }
 
-/* Each block that stays in a sleeper's cache lies in a different page. */
+/* Any block that stayed with a sleeper would lie in a different page. */
 TEST(freed_in_random_order_by_threads_that_then_sleep) {
     shared_burst = make_burst(BURST, 64, 4 * KIB, SHUFFLED);
     check_sleepers(WORKERS, BURST, free_a_share);
@@ -138,7 +138,6 @@ static void *make_a_share(void *index) {
     return NULL;
 }
 
-/* The freeing thread gathers blocks for every size of every other thread. */
 TEST(made_by_many_threads_and_freed_in_random_order_by_one) {
     pthread_t threads[COUNT(shares)];
     baseline = resident_bytes();

@@ -1,4 +1,4 @@
-/* Two threads' small blocks do not share a cache line. */
+/* Two threads' small blocks do not share a cache line, and large blocks do not all compete for a few. */
 #include "harness.h"
 
 enum { BLOCKS = 2000, LINE = 64 };
@@ -57,4 +57,15 @@ static void allocate_side_by_side(void) { run_threads(2, allocate_in_step); }
 TEST(threads_that_allocate_side_by_side_get_lines_of_their_own) {
     pthread_barrier_init(&in_step, NULL, 2);
     for_small_sizes(allocate_side_by_side);
+}
+
+/* The first level of the CPU's cache has 64 sets. Buddy's alignment and the shapes of slab and pool are their own. */
+TEST(blocks_of_a_multiple_of_4_kib_start_in_many_sets) {
+    if (strcmp(strategy(), "bucket") != 0) skip("only bucket staggers");
+    const size_t sizes[] = {4 * KIB, 16 * KIB, 20 * KIB, 64 * KIB, 68 * KIB, 128 * KIB, MIB};
+    for (size_t index = 0; index < COUNT(sizes); index++) {
+        doing("size %zu", sizes[index]);
+        size_t in_set[64] = {0};
+        for (int count = 0; count < 512; count++) CHECK_SIZES(++in_set[line(must(malloc(sizes[index]))) % 64], <=, 32);
+    }
 }

@@ -22,7 +22,7 @@ static inline size_t gain(size_t before, size_t after) { return after > before ?
 
 static inline bool is_strategy(const char *name) { return strcmp(strategy(), name) == 0; }
 
-/* Makes a hundred calls a second that the thread's cache can serve, until `measure` is below `bytes`.
+/* Makes a hundred calls a second that the fast path can serve, until `measure` is below `bytes`.
  * Fails after five seconds of that. */
 static inline void idle_until_below(size_t (*measure)(void), size_t bytes) {
     for (int calls = 0; calls < 500 && measure() >= bytes; calls++) {

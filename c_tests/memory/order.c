@@ -2,7 +2,7 @@
 #include "harness.h"
 
 /* The end of a period would also put them in order. */
-TEST_WITH(bursts_do_not_shuffle_the_cache, "POLYMALLOC_PURGE_MS=600000") {
+TEST_WITH(bursts_do_not_shuffle_them, "POLYMALLOC_PURGE_MS=600000") {
     enum { SIZE = 64, MOST = 4000, BURSTS = 3000 };
     static char *blocks[MOST];
     size_t pairs = 0, apart = 0;

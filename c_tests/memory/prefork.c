@@ -51,3 +51,30 @@ TEST(a_worker_that_idles_and_trims) {
     load_application();
     check_clean(in_child(serve_quietly, 170));
 }
+
+static char **inherited;
+static size_t inherited_count;
+
+static void free_a_tenth(size_t most) {
+    size_t before = private_bytes();
+    for (size_t index = 0; index < inherited_count; index += 10) free(inherited[index]);
+    CHECK_SIZES(gain(before, private_bytes()), <, most);
+}
+
+static void *load_blocks(void *size) {
+    inherited_count = 50 * MB / (size_t)size;
+    inherited = mmap(NULL, inherited_count * sizeof *inherited, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    for (size_t index = 0; index < inherited_count; index++) inherited[index] = touched((size_t)size);
+    return NULL;
+}
+
+/* free writes only to the heap's tables, whichever thread the block came from. */
+TEST(a_worker_that_frees_copies_no_block) {
+    for (size_t size = 32; size <= 8 * KIB; size *= 4) {
+        doing("size %zu", size);
+        load_blocks((void *)size);
+        check_clean(in_child(free_a_tenth, 4 * MB));
+        join_thread(start_thread(load_blocks, (void *)size));
+        check_clean(in_child(free_a_tenth, 4 * MB));
+    }
+}

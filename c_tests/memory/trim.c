@@ -35,7 +35,7 @@ static void *work_sleep_and_work(void *index) {
     return NULL;
 }
 
-TEST(empties_the_caches_of_sleeping_threads) {
+TEST(takes_what_sleeping_threads_have_freed) {
     pthread_t workers[WORKERS];
     size_t before = resident_bytes();
     pthread_barrier_init(&together, NULL, WORKERS + 1);

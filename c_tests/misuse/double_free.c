@@ -33,7 +33,7 @@ FAULT(after_realloc_moved_it, "free", "double free") {
     free(blame(block, size));
 }
 
-/* Frees a block and then `step`-spaced others, enough to push it out of any cache. */
+/* Frees a block and then `step`-spaced others, enough to push it off any stack. */
 static char *freed_among_many(size_t size, size_t step) {
     static char *blocks[8000];
     size_t count = size <= KIB ? COUNT(blocks) : 6 + 4 * MIB / size;
@@ -59,7 +59,7 @@ FAULT(after_a_trim, "free", "double free|pointer not from this heap") {
 static sem_t ready, go, done;
 static char *handed;
 
-/* The thread has its stack and its cache before the block is freed, so neither can take the block's place. */
+/* The thread has its stack and its spans before the block is freed, so neither can take the block's place. */
 static void *free_on_request(void *stays) {
     free(must(malloc(1)));
     sem_post(&ready);
@@ -106,3 +106,29 @@ DEFINE_FAULT(of_the_first_of_many, "", PLAIN_CASE, "free", "double free") {
 }
 
 FULL_FAULT(after_all_of_it_was_overwritten, "free", "double free") { free(memset(freed_block(size), 'x', size)); }
+
+/* A very large block has gone back to the kernel, and cannot be written. */
+static char *overwritten(char *block, size_t size) { return size <= MIB ? memset(block, 'x', size) : block; }
+
+#define DEFAULT_FAULT(name) DEFINE_FAULT(name, "", PLAIN_CASE, "free", "double free")
+
+DEFAULT_FAULT(overwritten_at_once) { free(overwritten(freed_block(size), size)); }
+DEFAULT_FAULT(overwritten_later) { free(overwritten(freed_among_many(size, 2), size)); }
+
+DEFAULT_FAULT(overwritten_after_another_thread_freed_it) {
+    start_freer(size, true);
+    sem_post(&go);
+    sem_wait(&done);
+    free(overwritten(handed, size));
+}
+
+static void *free_twice(void *size) {
+    free(opaque(handed));
+    free(overwritten(handed, (size_t)size));
+    return NULL;
+}
+
+DEFAULT_FAULT(overwritten_between_two_frees_in_another_thread) {
+    handed = blame(must(malloc(size)), size);
+    join_thread(start_thread(free_twice, (void *)size));
+}

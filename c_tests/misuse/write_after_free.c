@@ -1,4 +1,4 @@
-/* A write to a freed block, under POLYMALLOC_CHECK=full: found by the time of its reuse, or of the exit. */
+/* A write to a freed block, which POLYMALLOC_CHECK=full finds by the time of its reuse, or of the exit. */
 #include "misuse.h"
 
 /* The message names the byte that was written. */
@@ -35,6 +35,19 @@ static void write_long_after(size_t size) {
     char *block = freed_block(size);
     for (int round = 0; round < 200; round++) free(must(malloc(20000 + 100 * round)));
     scribble(block + size / 2);
+}
+
+/* By default the write goes unseen, and does the heap no harm: it keeps nothing in a free block. */
+TEST(does_no_harm_to_later_blocks) {
+    static char *blocks[3000];
+    for (size_t size = 16; size <= 4 * KIB; size *= 4) {
+        for (size_t index = 0; index < COUNT(blocks); index++) blocks[index] = must(malloc(size));
+        for (size_t index = 0; index < COUNT(blocks); index += 2) free(opaque(blocks[index]));
+        for (size_t index = 0; index < COUNT(blocks); index += 2) memset(opaque(blocks[index]), 0xff, size);
+        for (size_t index = 0; index < COUNT(blocks); index++)
+            stamp(blocks[index] = index % 2 ? blocks[index] : must(malloc(size)), size, index);
+        for (size_t index = 0; index < COUNT(blocks); index++) check_stamp(blocks[index], size, size, index);
+    }
 }
 
 TEST_WITH(after_other_frees, "POLYMALLOC_CHECK=full") {

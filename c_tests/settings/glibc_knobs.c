@@ -132,8 +132,8 @@ HELPER(perturbs) {
         CHECK(all_bytes_are(zeroed, size, 0));
         char *freed = opaque(block);
         free(block);
-        /* The first two words of a freed block are the heap's, and a large one may be gone. */
-        if (size > 16 && size <= 3000) CHECK(all_bytes_are(freed + 16, size - 16, 0x5a));
+        /* A large block may be gone. */
+        if (size <= 3000) CHECK(all_bytes_are(freed, size, 0x5a));
         free(zeroed);
         free(aligned);
     }

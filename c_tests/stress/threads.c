@@ -77,3 +77,40 @@ static void race(size_t threads) {
 TEST(threads_race_to_be_first_with_each_size) {
     for (int round = 0; round < 20; round++) check_clean(in_child(race, 4));
 }
+
+static char *lent[200000];
+static atomic_bool has_enough;
+
+static void *lend_borrow_or_trim(void *role) {
+    const size_t size = 96;
+    uint64_t random = (size_t)role;
+    if ((size_t)role == 0) {
+        for (size_t index = 0; index < COUNT(lent); index++) stamp(lent[index] = must(malloc(size)), size, index);
+        for (size_t index = 0; index < COUNT(lent); index++)
+            if (index % 400 >= 100) free(lent[index]), lent[index] = NULL;
+    }
+    pthread_barrier_wait(&together);
+    while ((size_t)role == 0 && !has_enough) {
+        size_t index = next_random(&random) % COUNT(lent) / 400 * 400 + next_random(&random) % 100;
+        check_stamp(lent[index], size, size, index);
+        free(lent[index]);
+        stamp(lent[index] = must(malloc(size)), size, index);
+    }
+    while ((size_t)role == 1 && !has_enough) malloc_trim(0);
+    for (size_t round = 0; (size_t)role >= 2 && round < 8; round++) {
+        char *blocks[8000];
+        for (size_t index = 0; index < COUNT(blocks); index++) stamp(blocks[index] = must(malloc(size)), size, index + round);
+        for (size_t index = 0; index < COUNT(blocks); index++) check_stamp(blocks[index], size, size, index + round);
+        for (size_t index = 0; index < COUNT(blocks); index += 1 + round % 2) free(blocks[index]);
+    }
+    if ((size_t)role == 2) has_enough = true;
+    return NULL;
+}
+
+/* The owner frees and takes blocks with no lock, in the spans that the others borrow from and purge. */
+TEST(borrowing_from_a_busy_thread_takes_nothing_live) {
+    pthread_barrier_init(&together, NULL, 5);
+    run_threads(5, lend_borrow_or_trim);
+    for (size_t index = 0; index < COUNT(lent); index++)
+        if (lent[index]) check_stamp(lent[index], 96, 96, index);
+}

@@ -102,6 +102,8 @@ pub struct Chunk {
     /// The first and the last page of each large block.
     pub starts: SharedSet,
     pub ends: SharedSet,
+    /// Those of `starts` whose block is staggered.
+    pub staggered: SharedSet,
     /// It is on its shard's stack of chunks that have been empty, above `next_empty`.
     pub stacked: AtomicBool,
     pub next_empty: Link,

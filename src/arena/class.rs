@@ -76,7 +76,7 @@ impl Class {
     /// Tries every offset of a span: exactly the starts of the blocks must pass.
     #[cfg(test)]
     pub fn assert_finds_only_blocks(&self) {
-        assert!(self.is_exact() && Self::unpack(self.bin, self.pack()) == *self, "{self:?}");
+        assert!(self.is_exact() && self.span_len() - self.capacity() * self.size() < super::PAGE, "{self:?}");
         assert!((1..=self.span_len() / self.size()).contains(&self.capacity()), "{self:?}");
         for offset in 0..self.span_len() {
             let product = offset * self.magic as usize;

@@ -33,4 +33,6 @@ pub use policy::Policy;
 pub use record::Record;
 pub use secret::Secret;
 pub use space::Space;
-pub use units::{Block, CHUNK, Density, PAGE, PAGES_IN_CHUNK, Run, ShardId, bytes_in, pages_under};
+pub use units::{
+    Block, CACHE_WAY, CHUNK, Density, LINE, PAGE, PAGES_IN_CHUNK, Run, ShardId, bytes_in, pages_under,
+};

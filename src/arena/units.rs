@@ -10,6 +10,10 @@ pub const CHUNK: usize = 2 << 20;
 pub const PAGES_IN_CHUNK: usize = CHUNK / PAGE;
 const _: () = assert!(PAGES_IN_CHUNK == PageSet::BITS as usize);
 
+/// A line of the CPU's cache, and the distance at which lines compete for one set of its first level.
+pub const LINE: usize = 64;
+pub const CACHE_WAY: usize = 4 << 10;
+
 /// The start of a piece of memory that the heap hands out. It is aligned to 16, and has at least 16 bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(transparent)]
@@ -70,6 +74,12 @@ impl Run {
     #[inline]
     pub fn end(self) -> usize {
         self.start + self.len
+    }
+
+    /// How far into the run its first block starts, if it is staggered: a multiple of `step` up to `most`.
+    #[inline]
+    pub fn lead(self, step: usize, most: usize) -> usize {
+        (crate::os::hash::mix(self.start / PAGE) >> 32) % (most.min(CACHE_WAY - 1) / step + 1) * step
     }
 
     /// The numbers of the chunks that it touches.

@@ -1,5 +1,6 @@
 //! A block that the program has.
 
+use super::large::Large;
 use super::small::{SAMPLED, Span};
 use crate::arena::Block;
 
@@ -8,7 +9,7 @@ pub enum Kind {
     /// The block with this index in a span.
     Small { span: Span, index: usize },
     /// A run of pages in the arena.
-    Large,
+    Large(Large),
     /// With a mapping of its own.
     Mapped,
 }

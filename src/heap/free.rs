@@ -4,7 +4,6 @@ use super::found::{Found, Kind};
 use super::small::{Errand, Span};
 use super::state::Heap;
 use super::thread::Local;
-use crate::arena::Run;
 use crate::fault::{Call, Fault};
 
 impl Heap {
@@ -19,10 +18,10 @@ impl Heap {
                     let errand = local.put(span, index);
                     return errand.map_or((), |errand| self.finish_free(local, span, found.start(), errand));
                 }
-                Kind::Large => {
+                Kind::Large(large) => {
                     self.forget_advice(found.start()..found.end());
                     let _visit = self.enter(local);
-                    self.shards.free_large(self.run_of(&found))
+                    self.shards.free_large(large)
                 }
                 Kind::Mapped => {
                     let _visit = self.enter(local);
@@ -59,10 +58,5 @@ impl Heap {
         if self.policy().fork_advice.get().is_some() {
             crate::os::memory::inherit_again(addresses);
         }
-    }
-
-    #[inline]
-    pub(super) fn run_of(&self, found: &Found) -> Run {
-        Run { start: self.shards.arena.space().offset(found.start()), len: found.len }
     }
 }

@@ -1,11 +1,11 @@
 //! What a pointer from the program points to, and if that is no live block, what is wrong with it.
 
 use super::found::{Found, Kind};
-use super::large::large_at;
+use super::large::large_in_page;
 use super::small::Span;
 use super::state::Heap;
 use super::thread::Local;
-use crate::arena::{Block, CHUNK, PAGE};
+use crate::arena::{Block, CACHE_WAY, CHUNK, PAGE};
 use crate::fault::{self, Call, Fault};
 use crate::os::memory;
 use crate::strategy::{MAX_SPAN, MIN_ALIGN};
@@ -43,8 +43,9 @@ impl Heap {
     #[inline]
     pub fn starting_at(&self, address: usize) -> Option<Found> {
         // A large block is looked for first, so that the page map's untouched pages stay so.
-        let (len, kind) = if let Some(run) = large_at(self.shards.arena.space(), address) {
-            (run.len, Kind::Large)
+        let large = (address % PAGE < CACHE_WAY).then(|| large_in_page(self.shards.arena.space(), address));
+        let (len, kind) = if let Some(large) = large.flatten() {
+            (address % PAGE == large.lead()).then_some((large.size(), Kind::Large(large)))?
         } else if let Some(span) = Span::around(self.map(), address) {
             return Found::in_span(span, address);
         } else {
@@ -58,7 +59,7 @@ impl Heap {
     #[cold]
     pub fn around(&self, address: usize) -> Option<Found> {
         let space = self.shards.arena.space();
-        let holds = |start| self.starting_at(start).filter(|found| address < found.end());
+        let holds = |start| self.starting_at(start).filter(|found| (start..found.end()).contains(&address));
         let in_arena = space.find(address).and_then(|offset| {
             // Records on the way may be half written, so each is trusted only if it leads to a block that fits.
             let granules =
@@ -79,7 +80,8 @@ impl Heap {
                             + (space.chunk(index).starts.get() & below).checked_ilog2()? as usize * PAGE,
                     )
                 });
-                holds(space.address(start?))
+                let start = space.address(start?);
+                holds(start + large_in_page(space, start)?.lead())
             })
         });
         in_arena.or_else(|| {

@@ -26,6 +26,9 @@ mod survey;
 
 mod verify;
 
+#[cfg(test)]
+mod tests;
+
 pub use found::{Found, Kind};
 pub use request::Request;
 pub use resize::{is_growing, with_headroom};

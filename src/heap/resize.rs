@@ -57,8 +57,8 @@ impl Heap {
             Kind::Small { .. } => None,
             _ if size <= MAX_SMALL.min(len) || size > isize::MAX as usize => None,
             // A block that outgrows the arena's sizes moves once, and after that its pages do.
-            Kind::Large if size > WINDOW / 2 => None,
-            Kind::Large
+            Kind::Large(_) if size > WINDOW / 2 => None,
+            Kind::Large(_)
                 if len <= OWN_MAPPING
                     && size > OWN_MAPPING
                     && shards
@@ -67,20 +67,20 @@ impl Heap {
                 None
             }
             // A block that began among sparse ones, and has turned out to be written, moves to huge pages.
-            Kind::Large if size > len.max(2 * CHUNK) && shards.is_misplaced(self.run_of(&found)) => None,
-            Kind::Large
+            Kind::Large(large) if size > len.max(2 * CHUNK) && shards.is_misplaced(large) => None,
+            Kind::Large(_)
                 if size <= len.min(CHUNK) / 2
                     && !self.strategy().ask(|strategy| strategy.placement()).shrinks_in_place() =>
             {
                 None
             }
-            Kind::Large => {
+            Kind::Large(large) => {
                 if size < len {
                     self.forget_advice(found.start() + size..found.end());
                 }
                 let _visit = self.enter(local);
                 // SAFETY: the caller says so.
-                unsafe { shards.resize_large(self.run_of(&found), size) }.map(|()| found.block)
+                unsafe { shards.resize_large(large, size) }.map(|()| found.block)
             }
             // A mapping that shrinks to a scrap is not worth one of the process's limited number.
             Kind::Mapped if size <= (len / 8).min(OWN_MAPPING / 8) => None,

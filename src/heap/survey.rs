@@ -4,10 +4,11 @@
 //! be torn, or in another process anything at all. Every number is therefore checked before it is used. The
 //! extents that come out are always in order and apart, and they are exact if no thread was allocating.
 
+use super::large::Large;
 use super::small::{Owner, Tag};
 use super::state::Heap;
 use crate::arena::{
-    Addresses, Annex, Bin, CHUNK, Chunk, ENTRY_BYTES, MappingSlot, PAGE, RESERVED, Record, WINDOW,
+    Addresses, Annex, Bin, CHUNK, Chunk, ENTRY_BYTES, MappingSlot, PAGE, RESERVED, Record, Run, WINDOW,
 };
 use crate::config::StrategyKind;
 use crate::os::segments::{self, LEVELS, Segments};
@@ -46,8 +47,11 @@ pub enum ExtentKind {
         live: usize,
         purged: usize,
     },
-    /// One block in the arena.
-    Large,
+    /// One block in the arena, of `size` bytes from `lead` bytes on.
+    Large {
+        lead: usize,
+        size: usize,
+    },
     Free {
         resident: bool,
     },
@@ -284,7 +288,9 @@ impl<M: Memory> Walk<'_, M> {
             // A block that has lost its end must not be searched for through all that follows.
             (ends != 0 || next.pages(offset_of!(Chunk, starts)) == 0).then_some(())?;
         }
-        Some((index * CHUNK + (ends.trailing_zeros() as usize + 1) * PAGE - at, ExtentKind::Large))
+        let run = Run::between(at, index * CHUNK + (ends.trailing_zeros() as usize + 1) * PAGE);
+        let large = Large { run, is_staggered: header.pages(offset_of!(Chunk, staggered)) >> page & 1 == 1 };
+        Some((run.len, ExtentKind::Large { lead: large.lead(), size: large.size() }))
     }
 
     fn span(&self, at: usize) -> Option<(usize, ExtentKind)> {
@@ -306,7 +312,12 @@ impl<M: Memory> Walk<'_, M> {
             .then_some(())?;
         let (len, own) =
             ((lead + capacity * block_size).next_multiple_of(granule), address + size_of::<Record>());
-        let free = (0..capacity.div_ceil(64)).try_fold(0, |free, index| {
+        // A record that is torn must not lead outside its table.
+        let (run, words) = (Run { start: at, len }, capacity.div_ceil(64));
+        let is_in_place = address == self.addresses.record(run)
+            && own + 8 * shared == self.addresses.shared_bitmap(run, words);
+        (is_in_place && len <= MAX_SPAN && (granule == PAGE || words == 1)).then_some(())?;
+        let free = (0..words).try_fold(0, |free, index| {
             let shared = if tag.is_shared() { word(self.memory, own + 8 * (shared + index))? } else { 0 };
             Some(free + (word(self.memory, own + 8 * index)? ^ shared).count_ones() as usize)
         })?;

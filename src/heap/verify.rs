@@ -22,7 +22,7 @@ impl Heap {
         self.survey(&mut |extent| match extent.kind {
             ExtentKind::Free { .. } => {}
             ExtentKind::Mapping => mapped += extent.len,
-            ExtentKind::Span { .. } | ExtentKind::Large => {
+            ExtentKind::Span { .. } | ExtentKind::Large { .. } => {
                 let end = (extent.offset + extent.len).next_multiple_of(PAGE);
                 in_use += end - counted_to.max(extent.offset / PAGE * PAGE);
                 counted_to = end;

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize};
 
 use super::instance::HEAP;
 use super::records;
-use crate::arena::PAGE;
+use crate::arena::{CACHE_WAY, PAGE};
 use crate::os::hash::mix;
 use crate::os::process;
 use crate::os::syscall::Errno;
@@ -40,12 +40,12 @@ pub static SAMPLING: Sampling = Sampling {
     paid_ms: AtomicU64::new(0),
 };
 
-/// How many sampled blocks start a page, by a hash of their address. Every large block's `free` asks whether it
+/// How many sampled blocks start early in a page, by a hash of their address. Every large block's `free` asks whether it
 /// was sampled, and this spares most of them the lock.
 static AT_PAGES: [AtomicU32; 1024] = [const { AtomicU32::new(0) }; _];
 
 fn at_page(address: usize) -> Option<&'static AtomicU32> {
-    address.is_multiple_of(PAGE).then(|| &AT_PAGES[mix(address) >> (usize::BITS - AT_PAGES.len().ilog2())])
+    (address % PAGE < CACHE_WAY).then(|| &AT_PAGES[mix(address) >> (usize::BITS - AT_PAGES.len().ilog2())])
 }
 
 impl Sampling {

@@ -66,7 +66,8 @@ impl Census {
                 self.totals.free_pages += extent.len;
                 self.free_pieces += 1;
             }
-            ExtentKind::Large | ExtentKind::Free { resident: false } => {}
+            ExtentKind::Large { .. } => self.totals.free_blocks += free_bytes(extent),
+            ExtentKind::Free { resident: false } => {}
         }
     }
 
@@ -85,15 +86,17 @@ pub fn with_largest_seen(totals: Statistics) -> Statistics {
 pub fn live_bytes(extent: Extent) -> usize {
     match extent.kind {
         ExtentKind::Span { block_size, live, .. } => live * block_size,
-        ExtentKind::Large | ExtentKind::Mapping => extent.len,
+        ExtentKind::Large { size, .. } => size,
+        ExtentKind::Mapping => extent.len,
         ExtentKind::Free { .. } => 0,
     }
 }
 
-/// The room in a span that is not in use, and has not gone back to the kernel.
+/// The room in a span, or beside a large block, that is not in use, and has not gone back to the kernel.
 pub fn free_bytes(extent: Extent) -> usize {
     match extent.kind {
         ExtentKind::Span { purged, .. } => extent.len - live_bytes(extent) - purged,
+        ExtentKind::Large { size, .. } => extent.len - size,
         _ => 0,
     }
 }

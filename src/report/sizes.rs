@@ -12,7 +12,7 @@ pub type Sizes = MappedVec<SizeStatistics>;
 pub fn count(sizes: &mut Sizes, extent: Extent) -> Result<(), Errno> {
     let (kind, size, blocks) = match extent.kind {
         ExtentKind::Span { block_size, live, .. } => (Kind::Span, block_size, live),
-        ExtentKind::Large => (Kind::Large, extent.len.next_power_of_two(), 1),
+        ExtentKind::Large { size, .. } => (Kind::Large, size.next_power_of_two(), 1),
         ExtentKind::Mapping => (Kind::Mapping, extent.len.next_power_of_two(), 1),
         ExtentKind::Free { .. } => return Ok(()),
     };

@@ -55,7 +55,7 @@ impl Snapshot {
         self.totals.resident += resident;
         let content = match extent.kind {
             ExtentKind::Span { block_size, .. } => Content::Blocks(Kind::Span, block_size),
-            ExtentKind::Large => Content::Blocks(Kind::Large, extent.len),
+            ExtentKind::Large { size, .. } => Content::Blocks(Kind::Large, size),
             ExtentKind::Mapping => Content::Blocks(Kind::Mapping, extent.len),
             ExtentKind::Free { resident: true } => Content::Free,
             ExtentKind::Free { resident: false } => Content::Released,

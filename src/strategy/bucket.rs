@@ -7,31 +7,46 @@
 //!
 //! A span that empties becomes free pages again, and can then serve any other size.
 
-use super::classes::{Scale, span_of_pages};
+use super::classes::{MAX_SMALL, MAX_SPAN, SHORT_SPAN, Scale, span_of_pages};
 use super::placement::Placement;
 use super::rules::Strategy;
-use crate::arena::{Bin, Class, PAGE};
+use crate::arena::{Bin, CACHE_WAY, Class, LINE, PAGE};
 use crate::tuning::LEAST_STACKED;
 
 /// Eight classes for each doubling: 128, 144, 160 … 256, 288 …
 const CLASSES: Scale = Scale { steps_log: 3 };
+const STEPS: usize = CLASSES.step_for(MAX_SMALL);
 
 pub struct Bucket;
 
 impl Strategy for Bucket {
-    /// The class of a multiple of a power of two is itself such a multiple, so alignment comes free.
-    fn bin_for(&self, size: usize, _align: usize) -> Option<Bin> {
-        Some(CLASSES.step_for(size) as Bin)
+    /// The class of a multiple of a power of two is itself such a multiple, so alignment comes free. Only a class that
+    /// has a line added needs a twin without it.
+    fn bin_for(&self, size: usize, align: usize) -> Option<Bin> {
+        let step = CLASSES.step_for(size);
+        let needs_twin = align > LINE && CLASSES.size_of(step).is_multiple_of(CACHE_WAY);
+        Some(if needs_twin { STEPS + step } else { step } as Bin)
     }
 
+    /// Blocks that are a multiple of 4 KiB apart would all start in one set of the CPU's cache, so those get a line more.
     fn class(&self, bin: Bin) -> Class {
-        span_of_pages(bin, CLASSES.size_of(bin.into()))
+        let size = CLASSES.size_of((usize::from(bin) - 1) % STEPS + 1);
+        let is_padded = usize::from(bin) <= STEPS && size.is_multiple_of(CACHE_WAY);
+        span_of_pages(bin, if is_padded { size + LINE } else { size }, SHORT_SPAN)
     }
 
-    /// Four pages in place of one.
+    /// A cursor changes span less often in a long one. Other spans get longer only to waste less.
     fn when_hot(&self, class: Class) -> Class {
         let (size, len) = (class.size(), 4 * PAGE);
-        if size < LEAST_STACKED { Class::new(class.bin, size, len / size, len) } else { class }
+        match size {
+            ..LEAST_STACKED => Class::new(class.bin, size, len / size, len),
+            _ if size % CACHE_WAY == LINE && size > CACHE_WAY => span_of_pages(class.bin, size, MAX_SPAN),
+            _ => class,
+        }
+    }
+
+    fn staggers(&self) -> bool {
+        true
     }
 
     fn placement(&self) -> Placement {

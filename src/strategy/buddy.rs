@@ -6,17 +6,18 @@
 //!
 //! Each chunk is the root of one tree (`forest.rs`), and a larger block takes several roots in a row.
 //!
-//! `free` must learn a block's size from the page map, which has one entry for each KiB. So smaller blocks
+//! `free` must learn a block's size from a record, and each node in use has one of 64 bytes. So blocks under 4 KiB
 //! are split and merged lazily: a node is split into pieces of one size in one step, and merges when its last
 //! piece comes back.
 
-use super::forest::LEAF;
 use super::placement::Placement;
 use super::rules::Strategy;
 use crate::arena::{Bin, Class, PAGE};
 
 /// The most pieces that a node is split into at once: one word of a bitmap.
 const PIECES: usize = 64;
+/// The smallest block that is a node by itself.
+const ALONE: usize = 4 << 10;
 
 /// A block's bin is its *order*: the logarithm of its size.
 pub struct BuddyHeap;
@@ -29,7 +30,7 @@ impl Strategy for BuddyHeap {
 
     fn class(&self, order: Bin) -> Class {
         let size = 1 << order;
-        let node = if size >= LEAF { size } else { (PIECES * size).min(PAGE) };
+        let node = if size >= ALONE { size } else { (PIECES * size).min(PAGE) };
         Class::new(order, size, node / size, node)
     }
 

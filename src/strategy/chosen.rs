@@ -107,7 +107,7 @@ impl Chosen {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::strategy::classes::{MAX_SPAN, Scale, span_of_pages};
+    use crate::strategy::classes::{MAX_SPAN, SHORT_SPAN, Scale, span_of_pages};
 
     #[test]
     fn every_class_holds_its_requests_and_tells_its_blocks_from_all_other_addresses() {
@@ -119,12 +119,14 @@ mod tests {
                 assert!(size <= class.size() && class.span_len() <= MAX_SPAN, "{class:?}");
                 assert_eq!(chosen.class_for(size, 512).unwrap().size() % 512, 0);
                 if last.replace(class) != Some(class) {
+                    assert_eq!(Class::unpack(class.bin, class.pack()), class);
                     class.assert_finds_only_blocks();
+                    chosen.ask(|strategy| strategy.when_hot(class)).assert_finds_only_blocks();
                 }
             }
         }
         (1..=256).for_each(|step| {
-            span_of_pages(1, Scale { steps_log: 5 }.size_of(step)).assert_finds_only_blocks()
+            span_of_pages(1, Scale { steps_log: 5 }.size_of(step), SHORT_SPAN).assert_finds_only_blocks()
         });
     }
 

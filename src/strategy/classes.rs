@@ -4,10 +4,12 @@ use crate::arena::{Bin, Class, PAGE};
 
 /// Every bin's number is below this.
 pub const BINS: usize = 321;
-/// No strategy has a bin for more than this.
+/// No strategy has a bin for a request of more than this.
 pub const MAX_SMALL: usize = 64 << 10;
 /// No span is longer than this.
 pub const MAX_SPAN: usize = 256 << 10;
+/// Most are no longer than this.
+pub const SHORT_SPAN: usize = MAX_SPAN / 2;
 
 /// Sizes in steps of 16 bytes, and then in `1 << steps_log` equal steps for each doubling.
 #[derive(Clone, Copy)]
@@ -32,10 +34,9 @@ impl Scale {
 
 /// The shortest span for blocks of `size` that holds eight and wastes under a 32nd, or else the one
 /// that wastes least. Short spans matter: one block that stays in use keeps its whole span resident.
-pub fn span_of_pages(bin: Bin, size: usize) -> Class {
-    const MOST_PAGES: usize = 8;
+pub fn span_of_pages(bin: Bin, size: usize, longest: usize) -> Class {
     let mut best = (usize::MAX, size.next_multiple_of(PAGE));
-    for len in (size.div_ceil(PAGE)..=MOST_PAGES).map(|pages| pages * PAGE) {
+    for len in (size.div_ceil(PAGE)..=longest / PAGE).map(|pages| pages * PAGE) {
         let (capacity, waste) = (len / size, (len % size) * 1024 / len);
         if !Class::new(bin, size, capacity, len).is_exact() {
             break;

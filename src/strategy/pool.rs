@@ -6,7 +6,7 @@
 //!
 //! `structures/pool.rs` has the choice of a pool and the stack of buffers. Large blocks are runs of pages.
 
-use super::classes::{BINS, MAX_SMALL, Scale, span_of_pages};
+use super::classes::{BINS, MAX_SMALL, SHORT_SPAN, Scale, span_of_pages};
 use super::placement::Placement;
 use super::rules::{Reuse, Strategy};
 use crate::arena::{Bin, Class};
@@ -55,7 +55,7 @@ impl Strategy for Pools {
     }
 
     fn class(&self, bin: Bin) -> Class {
-        span_of_pages(bin, self.buffer_sizes[usize::from(bin) - 1].load(Acquire) as usize)
+        span_of_pages(bin, self.buffer_sizes[usize::from(bin) - 1].load(Acquire) as usize, SHORT_SPAN)
     }
 
     fn placement(&self) -> Placement {

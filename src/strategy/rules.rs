@@ -29,6 +29,11 @@ pub trait Strategy: Sync {
 
     fn placement(&self) -> Placement;
 
+    /// Whether the first block of a span, and a large block, may start some lines into its run.
+    fn staggers(&self) -> bool {
+        false
+    }
+
     fn reuse(&self) -> Reuse {
         Reuse::Lowest
     }

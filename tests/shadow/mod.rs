@@ -242,7 +242,7 @@ pub fn live_in_arena() -> usize {
     let mut live_in_all = 0;
     process::heap().survey(&mut |extent| match extent.kind {
         ExtentKind::Span { live, .. } => live_in_all += live,
-        ExtentKind::Large => live_in_all += 1,
+        ExtentKind::Large { .. } => live_in_all += 1,
         _ => {}
     });
     live_in_all

@@ -31,7 +31,8 @@ impl Session<'_> {
             heap.survey(&mut |extent| {
                 let (first, count, step) = match extent.kind {
                     ExtentKind::Span { lead, block_size, capacity, .. } => (lead, capacity, block_size),
-                    ExtentKind::Large | ExtentKind::Mapping => (0, 1, 0),
+                    ExtentKind::Large { lead, .. } => (lead, 1, 0),
+                    ExtentKind::Mapping => (0, 1, 0),
                     ExtentKind::Free { .. } => (0, 0, 0),
                 };
                 let blocks =

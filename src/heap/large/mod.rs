@@ -3,4 +3,4 @@
 mod mapped;
 mod runs;
 
-pub use runs::large_at;
+pub use runs::{Large, large_in_page};

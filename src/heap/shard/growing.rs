@@ -96,7 +96,12 @@ impl Shards {
         self.get(id).note_taken(len);
         self.with_room(self.lock(id), Need { len, align: 1, density, verdict }, |shard, density| {
             let site = shard.site;
-            shard.state.pages.allocate(site, density, len, 1)
+            let pages = &mut shard.state.pages;
+            // A shard's first chunk gets no huge page, so it serves both kinds. That spares a small process a second.
+            let is_first = pages.extent(Density::Dense) == CHUNK && pages.extent(Density::Sparse) == 0;
+            let shared = (is_first && !self.arena.policy.grants_huge(false))
+                .then(|| pages.allocate(site, Density::Dense, len, 1));
+            shared.and_then(Result::ok).map_or_else(|| pages.allocate(site, density, len, 1), Ok)
         })
     }
 

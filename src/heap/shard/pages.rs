@@ -9,7 +9,7 @@ use crate::arena::{
 use crate::strategy::Placement;
 use crate::structures::runs::{PageSet, runs_of};
 use crate::tuning::{
-    END_OF_BURST, LEAST_TURNOVER, MOST_KEPT, QUOTA_STEP, SHARD_FLOOR, SHRINKING, TURNOVER_SHARE,
+    END_OF_BURST, HUGE_AFTER, LEAST_TURNOVER, MOST_KEPT, QUOTA_STEP, SHARD_FLOOR, SHRINKING, TURNOVER_SHARE,
 };
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
@@ -286,6 +286,10 @@ impl Pages {
             self.cut(site, Run::of_chunks(chunks.clone()));
             self.kinds[owner.density() as usize].count -= chunks.len();
             count += chunks.len();
+            // Taking the same chunk again and again is no growth.
+            if owner.density() == Density::Dense && self.grown <= HUGE_AFTER {
+                self.grown = self.grown.saturating_sub(chunks.len() * CHUNK);
+            }
             for chunk in chunks.map(|index| site.arena.chunk(index)) {
                 self.idle -= bytes_in(chunk.dirty.get());
                 chunk.set_owner(Owner::NONE);

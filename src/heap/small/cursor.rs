@@ -7,8 +7,8 @@ use super::bitmap::{free_count, worth_using};
 use super::span::Span;
 use crate::arena::Block;
 use std::cell::Cell;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU64, compiler_fence};
 
 /// All zero is a cursor that has no span, and finds no block.
 #[repr(C, align(32))]
@@ -47,8 +47,12 @@ impl Cursor {
     #[inline(always)]
     pub fn advance(&self) -> Option<Block> {
         let span = self.span.get()?;
-        let later =
-            span.bitmaps().own.iter().enumerate().skip((self.word_address() - span.own_bitmap()) / 8 + 1);
+        let later = span
+            .bitmaps()
+            .own
+            .iter()
+            .enumerate()
+            .skip(self.word_address().wrapping_sub(span.own_bitmap()) / 8 + 1);
         for (word, bits) in later {
             if bits.load(Relaxed) != 0 {
                 self.point_at(span, word);
@@ -71,7 +75,11 @@ impl Cursor {
     #[inline(always)]
     fn point_at(&self, span: Span, word: usize) {
         let distance = (span.own_bitmap() + 8 * word).wrapping_sub(std::ptr::from_ref(self).addr());
+        // In this order, so that a child of `fork` never finds one word with the start of another.
+        self.distance.store(0, Relaxed);
+        compiler_fence(SeqCst);
         self.start.set(span.first() + 64 * word * self.size.get());
+        compiler_fence(SeqCst);
         self.distance.store(distance as u64, Relaxed);
     }
 

@@ -14,7 +14,7 @@ use super::span::{Span, State};
 use crate::arena::{Bin, Block, Class, PageMap, Run};
 use crate::os::lock::Guard;
 use crate::tuning::HOT_SIZE;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 pub struct Locked<'a> {
     pub owner: &'a Owner,
@@ -61,10 +61,20 @@ impl<'a> Locked<'a> {
         &mut self.lists.classes[usize::from(bin)]
     }
 
+    /// Comes before a bin gets a span or a stack, so that [`Owner::bins`] has it.
+    #[inline]
+    pub fn note_used(&self, bin: Bin) {
+        if self.owner.bins().end <= bin {
+            self.owner.bins.store(usize::from(bin) + 1, Relaxed);
+        }
+    }
+
     /// Whether `span` is still that of `address`, and this owner's. It then stays so until the lock is released.
     #[inline]
     pub fn has(&self, span: Span, address: usize) -> bool {
-        Span::around(self.map, address) == Some(span) && span.owner() == self.owner.id
+        // The tag first: a record that is gone may have become part of another's bitmap.
+        Tag(span.record().tag.load(Acquire)).owner() == self.owner.id
+            && Span::around(self.map, address) == Some(span)
     }
 
     #[inline]
@@ -75,6 +85,10 @@ impl<'a> Locked<'a> {
         self.owner.freed.store(freed.saturating_sub(usize::from(was) * len), Relaxed);
         let empty = self.owner.empty() + usize::from(to == State::Empty) * len;
         self.owner.empty.store(empty - usize::from(from == State::Empty) * len, Relaxed);
+        if to == State::Purging || from == State::Purging {
+            let purging = self.owner.purging.load(Relaxed);
+            self.owner.purging.store(if to == State::Purging { purging + 1 } else { purging - 1 }, Relaxed);
+        }
         self.class(span.bin()).set_state(span, to);
     }
 
@@ -87,7 +101,6 @@ impl<'a> Locked<'a> {
         let regretted = lists.released.min(run.len);
         (lists.released, lists.bytes) = (lists.released - regretted, lists.bytes + run.len);
         lists.allowance = (lists.allowance + regretted).min(budget);
-        self.owner.bins.store(self.owner.bins.load(Relaxed).max(usize::from(class.bin) + 1), Relaxed);
         // SAFETY: the run is ours, and so is the lock.
         let span =
             unsafe { Span::create(self.map, run, class, lead, Tag::of_new_span(self.owner.id, is_stacked)) };
@@ -230,26 +243,34 @@ impl<'a> Locked<'a> {
         Some(Taken { span, word, bits, is_zero })
     }
 
-    /// Locks an owner whose lock was held at a `fork`, and makes its lists anew from `spans`, which are all its own.
+    /// Locks an owner that a `fork` caught in the middle of a change, and makes its lists anew from `spans`, which are
+    /// all its own. Its cursors stay where they are unless `is_holder`.
     ///
     /// # Safety
-    /// The holder of the lock is gone, and no other thread uses the owner meanwhile.
-    pub unsafe fn recover(owner: &'a Owner, map: &'a PageMap, spans: impl Iterator<Item = Span>) -> Self {
+    /// Whoever was changing it is gone, and nobody else takes its lock meanwhile. If `is_holder`, no other thread holds it.
+    pub unsafe fn recover(
+        owner: &'a Owner,
+        map: &'a PageMap,
+        is_holder: bool,
+        spans: impl Iterator<Item = Span>,
+    ) -> Self {
         // SAFETY: the lists are ours alone, and all zero is none. They are too large for a small stack.
         let mut locked = unsafe {
             owner.lists.data_ptr().write_bytes(0, 1);
-            owner.empty.store(0, Relaxed);
-            owner.lists.force_unlock();
-            Self::new(owner, map, true)
+            owner.is_locked().then(|| owner.lists.force_unlock());
+            Self::new(owner, map, is_holder)
         };
-        owner.bins().for_each(|bin| _ = owner.cursors[usize::from(bin)].leave());
+        [&owner.empty, &owner.purging].into_iter().for_each(|count| count.store(0, Relaxed));
+        owner.bins().filter(|_| is_holder).for_each(|bin| _ = owner.cursors[usize::from(bin)].leave());
         for span in spans {
             if span.state() == State::Merging {
                 // Nobody can tell which blocks are free, so all count as live.
                 let bitmaps = span.bitmaps();
                 bitmaps.own.iter().chain(bitmaps.shared).for_each(|word| word.store(0, Relaxed));
             }
-            span.set_state(State::Full);
+            if is_holder || span.state() != State::Current {
+                span.set_state(State::Full);
+            }
             locked.class(span.bin()).bytes += span.range(map).len();
             locked.lists.bytes += span.range(map).len();
             locked.review(span);

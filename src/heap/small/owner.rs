@@ -18,7 +18,7 @@ pub struct Owner {
     pub(super) cursors: [Cursor; BINS],
     pub(super) stacks: Stacks,
     pub id: OwnerId,
-    /// No bin from here up has had a span.
+    /// No bin from here up has had a span or a stack.
     pub(super) bins: AtomicUsize,
     /// The bytes of the spans that have got room, less those used since. It only guides a choice.
     pub freed: AtomicUsize,
@@ -26,6 +26,8 @@ pub struct Owner {
     pub grown: AtomicUsize,
     /// The bytes of the spans that are kept empty. It changes under the lock.
     pub(super) empty: AtomicUsize,
+    /// How many of its spans are being purged, and so are on no list.
+    pub(super) purging: AtomicUsize,
     pub(super) lists: Lock<Lists>,
 }
 

@@ -85,6 +85,10 @@ impl Owners {
         usize::from(id).checked_sub(FIRST).is_some_and(|index| self.vacancies.hold(index))
     }
 
+    pub fn is_held(&self, id: OwnerId) -> bool {
+        usize::from(id).checked_sub(FIRST).is_some_and(|index| !self.vacancies.is_vacant(index))
+    }
+
     /// For the holder, which does not use the owner again.
     pub fn vacate(&self, id: OwnerId) {
         self.vacancies.vacate(usize::from(id) - FIRST);

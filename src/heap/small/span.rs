@@ -117,7 +117,8 @@ impl Span {
     /// A field of the span's shape.
     #[inline(always)]
     fn shape<T: Settled>(self, field: impl FnOnce(&Record) -> &T) -> T::Value {
-        // SAFETY: the shape changes only once the span has gone. Callers have a live block in it, or its lock.
+        // SAFETY: the shape changes only once the span has gone. A caller that relies on it has a live block
+        // there, or the lock. A search for the block around an address checks what it finds.
         unsafe { field(self.record()).settled() }
     }
 

@@ -71,12 +71,14 @@ impl Stacks {
 
     /// Takes over from a thread that did not come along into a child of `fork`. Half a push or a pop loses one block.
     /// Half of anything else loses all that are on the stacks.
-    pub fn inherit(&self) {
-        if self.is_taken.load(Relaxed) != 0 {
-            let guard = Guard(self);
-            if self.is_rearranging.swap(0, Relaxed) != 0 {
-                guard.clear(0..BINS as Bin, |_| {});
-            }
+    ///
+    /// If their own thread `is_running`, a push or a pop may be its own, and is left alone.
+    pub fn inherit(&self, is_running: bool) {
+        if self.is_rearranging.load(Relaxed) != 0 {
+            self.is_rearranging.store(0, Relaxed);
+            Guard(self).clear(0..BINS as Bin, |_| {});
+        } else if self.is_taken.load(Relaxed) != 0 && !is_running {
+            drop(Guard(self));
         }
     }
 }

@@ -3,10 +3,10 @@
 use super::bitmap::{OwnerId, Tag, free_count};
 use super::locked::{Locked, Taken};
 use super::owner::{Owner, to_entry};
-use super::owners::{Owners, SAMPLED};
+use super::owners::{COMMON, Owners, SAMPLED};
 use super::span::Span;
 use super::stacks::{Entry, Guard};
-use crate::arena::{Bin, Block, CHUNK, Class, Density, PageMap, ShardId};
+use crate::arena::{Bin, Block, CHUNK, Class, Density, LINE, PageMap, ShardId};
 use crate::heap::request::Request;
 use crate::heap::shard::Shards;
 use crate::strategy::Reuse;
@@ -97,6 +97,8 @@ impl<'a> Supply<'a> {
         class: Class,
         request: Request,
     ) -> Option<(Block, bool)> {
+        // Spans that many threads share need not each begin a chunk.
+        let shard = if owner.id == COMMON { 1 } else { shard };
         let (taken, _) = self.locked(owner, |locked| self.take_from(locked, class));
         let (block, is_zero) = taken.or_else(|| self.take_elsewhere(owner, shard, class, request))?;
         if request.size > ALWAYS_DENSE {
@@ -112,6 +114,7 @@ impl<'a> Supply<'a> {
     #[inline]
     fn take_from(self, locked: &mut Locked, class: Class) -> Option<(Block, bool)> {
         let (owner, bin, size) = (locked.owner, class.bin, class.size());
+        locked.note_used(bin);
         if owner.id == self.held && !self.is_stacked(class) {
             return Some((locked.take_by_cursor(bin)?, false));
         }
@@ -145,20 +148,28 @@ impl<'a> Supply<'a> {
         class: Class,
         request: Request,
     ) -> Option<(Block, bool)> {
-        if let Some(taken) = self.borrow(owner, shard, class) {
-            return Some(taken);
-        }
-        let (class, _) = self.locked(owner, |locked| {
-            let is_hot = locked.class(class.bin).bytes >= HOT_SIZE && owner.id == self.held;
+        let ((class, may_borrow), _) = self.locked(owner, |locked| {
+            let spans = locked.class(class.bin);
+            let is_hot = spans.bytes >= HOT_SIZE && owner.id == self.held;
             let class = if is_hot { self.shards.strategy.ask(|it| it.when_hot(class)) } else { class };
+            spans.borrowed = spans.borrowed.saturating_add(1);
+            // Borrowing needs a lock for each block. So a thread that keeps at it gets a span of its own now and then.
+            let is_due = spans.borrowed as usize > BORROWED_SPANS * class.capacity();
             // What other sizes have left empty comes first.
             locked.release_empty(class.span_len());
-            class
+            (class, !is_due && owner.id != SAMPLED)
         });
+        let would_grow = || self.shards.get(shard).idle.load(Relaxed) < class.span_len();
+        if let Some(taken) = (may_borrow && would_grow()).then(|| self.borrow(owner, class)).flatten() {
+            return Some(taken);
+        }
         let Some(claim) = self.shards.allocate_span(shard, class, request) else {
             let mut others = self.owners.iter().filter(|other| other.id != SAMPLED && owner.id != SAMPLED);
             return others.find_map(|other| self.locked(other, |locked| self.take_from(locked, class)).0);
         };
+        // The room that the blocks leave over moves the first, by steps that keep their alignment.
+        let (step, left) = (LINE.max(1 << class.size().trailing_zeros()), claim.run.len % class.size());
+        let lead = if self.shards.strategy.ask(|it| it.staggers()) { claim.run.lead(step, left) } else { 0 };
         let policy = &self.shards.arena.policy;
         let budget = if policy.is_eager() { 0 } else { self.budget().min(MOST_EMPTY) };
         let is_dense = self.shards.arena.chunk(claim.run.start / CHUNK).owner().density() == Density::Dense;
@@ -167,29 +178,17 @@ impl<'a> Supply<'a> {
             owner.grown.store(owner.grown.load(Relaxed) + usize::from(is_dense) * claim.run.len, Relaxed);
             // SAFETY: we have just claimed the run.
             unsafe {
-                locked.add(claim.run, class, (0, self.is_stacked(class)), claim.dirty.is_empty(), budget)
+                locked.add(claim.run, class, (lead, self.is_stacked(class)), claim.dirty.is_empty(), budget)
             };
             self.take_from(locked, class)
         });
         taken
     }
 
-    /// Before more memory becomes resident, takes a block that another owner has to spare. That needs a lock for each
-    /// block. So a thread that keeps borrowing gets a span of its own now and then, until it has enough.
-    fn borrow(self, owner: &'a Owner, shard: ShardId, class: Class) -> Option<(Block, bool)> {
-        let (lender, len) = (&self.owners.lenders[usize::from(class.bin)], class.span_len());
+    /// Takes a block that another owner has to spare.
+    fn borrow(self, owner: &'a Owner, class: Class) -> Option<(Block, bool)> {
+        let lender = &self.owners.lenders[usize::from(class.bin)];
         let other = self.owners.get(lender.load(Relaxed)).filter(|other| other.id != owner.id)?;
-        let may_borrow = |locked: &mut Locked| {
-            locked.class(class.bin).borrowed += 1;
-            locked.class(class.bin).borrowed as usize <= BORROWED_SPANS * class.capacity()
-                && owner.empty() < len
-        };
-        if owner.id == SAMPLED
-            || self.shards.get(shard).idle.load(Relaxed) >= len
-            || !self.locked(owner, may_borrow).0
-        {
-            return None;
-        }
         let (taken, _) = self.locked(other, |locked| {
             has_much_to_spare(locked, class.bin).then(|| self.take_from(locked, class))?
         });
@@ -242,18 +241,18 @@ impl<'a> Supply<'a> {
     /// Takes over whatever a thread that did not come along into a child of `fork` had of an owner.
     ///
     /// # Safety
-    /// This is a new child, and none of its threads is inside a slow path.
-    pub unsafe fn inherit(self, owner: &'a Owner) {
-        owner.stacks.inherit();
-        if owner.is_locked() {
+    /// This is a new child, and none of its threads is inside a slow path. Unless `is_running`, no other thread of
+    /// it holds the owner.
+    pub unsafe fn inherit(self, owner: &'a Owner, is_running: bool) {
+        owner.stacks.inherit(is_running);
+        if owner.is_locked() || owner.purging.load(Relaxed) > 0 {
             let (map, granule) = (self.map(), 1 << self.map().granule_shift());
             let spans = (0..map.space.chunks() * CHUNK).step_by(granule).filter_map(|offset| {
-                let address = map.space.address(offset);
-                Span::around(map, address)
-                    .filter(|it| it.owner() == owner.id && it.range(map).start == address)
+                let span = Span::around(map, map.space.address(offset))?;
+                (span.owner() == owner.id && span.run(map).start == offset).then_some(span)
             });
-            // SAFETY: the holder of the lock did not come along.
-            self.finish(unsafe { Locked::recover(owner, map, spans) });
+            // SAFETY: whoever was changing it did not come along.
+            self.finish(unsafe { Locked::recover(owner, map, !is_running, spans) });
         }
     }
 

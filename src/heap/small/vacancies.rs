@@ -33,10 +33,14 @@ impl Vacancies {
         taken.inspect(|_| _ = self.held.fetch_add(1, Relaxed))
     }
 
+    pub fn is_vacant(&self, index: usize) -> bool {
+        self.vacant[index / 64].load(Relaxed) >> (index % 64) & 1 == 1
+    }
+
     /// Has the caller hold this one, if it is vacant.
     pub fn hold(&self, index: usize) -> bool {
         let (word, bit) = (&self.vacant[index / 64], 1 << (index % 64));
-        let is_ours = word.load(Relaxed) & bit != 0 && word.fetch_and(!bit, Acquire) & bit != 0;
+        let is_ours = self.is_vacant(index) && word.fetch_and(!bit, Acquire) & bit != 0;
         if is_ours {
             self.held.fetch_add(1, Relaxed);
         }

@@ -45,8 +45,10 @@ impl Threads {
     pub unsafe fn after_fork_in_child(&self, local: &Local, shards: &Shards) {
         // In a new namespace a child may have its parent's id, so this does not ask for its own.
         // SAFETY: the caller says so.
-        self.pause
-            .end_if_inherited(|process| process == local.forked_in.get(), || unsafe { self.mend(shards) });
+        self.pause.end_if_inherited(
+            |process| process == local.forked_in.get(),
+            || unsafe { self.mend(local, shards) },
+        );
         local.set_forks(0);
         // A worker that allocates little must not get a huge page of its own for it.
         shards
@@ -75,13 +77,13 @@ impl Threads {
         // Any other thread with a slot is in the parent.
         if local.forks.get() > 0 || !local.has_slot() {
             // SAFETY: every thread of a child comes here before its first slow path.
-            self.pause.end_if_inherited(thread::was_forked_from, || unsafe { self.mend(shards) });
+            self.pause.end_if_inherited(thread::was_forked_from, || unsafe { self.mend(local, shards) });
         }
     }
 
     /// # Safety
     /// This is a new child, and none of its threads is inside a slow path.
-    unsafe fn mend(&self, shards: &Shards) {
+    unsafe fn mend(&self, local: &Local, shards: &Shards) {
         self.strays.store(0, Relaxed);
         // SAFETY: the threads that held locks are gone, and ours holds none.
         unsafe {
@@ -90,7 +92,11 @@ impl Threads {
             let locked = shards.used().chain([ORPHANED]).filter(|&id| shards.get(id).state.is_locked());
             locked.for_each(|id| orphan(shards, id));
             self.owners.vacate_all_but(self.registry.slots().map(|slot| slot.owner.load(Relaxed)));
-            self.owners.iter().for_each(|owner| Supply::new(&self.owners, shards, 0).inherit(owner));
+            for owner in self.owners.iter() {
+                // If the caller is a thread that a handler has started, the one that forked runs on in its fast paths.
+                Supply::new(&self.owners, shards, 0)
+                    .inherit(owner, self.owners.is_held(owner.id) && owner.id != local.held_id());
+            }
         }
     }
 }
