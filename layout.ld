@@ -6,20 +6,27 @@
  * `valgrind --tool=callgrind --demangle=no` lists the functions that a program runs. */
 SECTIONS {
   .text.seldom : {
-    *(.text.*4heap6survey* .text.*4heap6verify* .text.*4heap4fork* .text.*4heap7outside* .text.*4heap5pause*)
-    *(.text.*4heap8identify*6around* .text.*4heap8identify*7is_free* .text.*4heap8identify*8fault_of*)
-    *(.text.*4heap8identify*8diagnose* .text.*at_any_cost* .text.*in_extremity* .text.*after_fork* .text.*4bury*)
+    *(.text.*4heap6survey* .text.*4heap6thread4fork* .text.*4heap7outside*)
+    *(.text.*4heap8identify*6around* .text.*4heap8identify*8fault_of* .text.*4heap8identify*8diagnose* .text.*at_any_cost*)
     *(.text.*10polymalloc6checks* .text.*7process7checked* .text.*7process7guarded* .text.*7process5early*)
+    *(.text.*4slow12move_guarded* .text.*LAST_DESTRUCTOR7release* .text.*2os6memory13inherit_again*)
     *(.text.*5arena5annex* .text.*add_annex* .text.*find_annex* .text.*start_if_due* .text.*6purger3run*)
-    *(.text.*6config*Settings3set* .text.*6config*parse_* .text.*3abi8mallinfo* .text.*6routes7reroute*)
+    *(.text.*6config*Settings3set* .text.*6config*parse_* .text.*3abi6routes*)
   }
-  /* What a program runs once it has large blocks, or gives memory back. */
+  /* What a program runs once it opens a plugin, has large blocks, or gives memory back. */
   .text.later : {
-    *(.text.*4heap6mapped* .text.*4heap6resize* .text.*5arena8mappings* .text.*strategy*forest* .text.*structures5buddy*)
-    *(.text.*4heap6giving* .text.*4heap7tending*steal_closed* .text.*4heap7tending*close_caches* .text.*4heap7tending*reclaim*)
-    *(.text.*4heap5large* .text.*allocate_large* .text.*4heap8identify* .text.*5arena7lending*give_back*)
-    *(.text.*5arena7lending*take_back* .text.*5arena7backing*discard* .text.*5arena5stock* .text.*5Pages9surrender*)
-    *(.text.*4heap4free*GT?4free* .text.*4slow6resize* .text.*4slow8free_for* .text.*11has_changed* .text.*discard_arrays*)
+    *(.text.*3abi12deep_binding* .text.*4host6object10references* .text.*4host6object*9is_called* .text.*after_fork_in_child*)
+    *(.text.*4heap5large6mapped* .text.*5arena8mappings* .text.*structures5buddy* .text.*4huge*11has_changed*)
+    *(.text.*4heap5purge5spans* .text.*4heap5purge*12purge_owners* .text.*4heap5purge*7reclaim* .text.*4heap5purge*8tend_own*)
+    *(.text.*4heap5shard4idle* .text.*5arena7lending*give_back* .text.*5arena7lending*7restock* .text.*note_unmapped*)
+    *(.text.*5arena*discard* .text.*6Policy9allowance* .text.*6Supply5flush* .text.*4Heap6detach* .text.*hook_exits6detach*)
+    *(.text.*4heap6resize* .text.*4slow6resize* .text.*4heap8identify* .text.*4heap4free*GT?4free* .text.*4slow8free_for*)
+    *(.text.*4heap5large* .text.*allocate_large* .text.*4heap5shard6recent* .text.*11free_prefix* .text.*8Evidence7verdict*)
+  }
+  /* What a program runs once it has freed many small blocks, or has threads, or forks. */
+  .text.soon : {
+    *(.text.*finish_free* .text.*6Locked6review* .text.*6Locked7release* .text.*6Supply7unstack* .text.*6Supply9with_span*)
+    *(.text.*4slow11usable_size* .text.*4slow4owns* .text.*7RawLock4wait* .text.*3abi9fork_gate* .text.*9lifecycle*_fork*)
   }
   .init : { KEEP(*(SORT_NONE(.init))) }
   .fini : { KEEP(*(SORT_NONE(.fini))) }
@@ -31,19 +38,27 @@ SECTIONS {
   }
   .text.heap : {
     *crtbegin*.o(.text) *libc_nonshared.a:*(.text)
-    *(.text.*ARGV_INIT_ARRAY* .text.*3std4sync4once* .text.*4sync4once*futex* .text.*9once_lock* .text._ZN4core3ops8function*)
+    *(.text.*ARGV_INIT_ARRAY* .text.*3std4sync4once* .text.*4sync4once*futex* .text.*9once_lock* .text._ZN4core3ops8function5FnMut*)
     *(.text.*CONSTRUCTOR* .text.*DESTRUCTOR* .text.*AT_EXIT* .text.*__gmon_start__* .text.*3abi7loading*)
-    *(.text.*3abi6advice* .text.*3abi6routes* .text.*7binding10correction* .text.*7binding5State5visit* .text.*4host6loader7iterate*)
-    *(.text.*4host6object* .text.*3abi12deep_binding4note* .text.*from_bytes_until_nul* .text.*filter..Filter*5count*)
-    *(.text.*6Loader13came_at_start* .text.*6Loader4find* .text.*6Loader4hold* .text.*6Loader8for_each*)
-    *(.text.*7process4slow* .text.*7process7threads* .text.*7process8observer4tick* .text.*7process9lifecycle*)
-    *(.text.*6purger5allow* .text.*10polymalloc4heap* .text.*10polymalloc5arena* .text.*10polymalloc8strategy*)
-    *(.text.*4host5clock* .text.*10polymalloc2os4lock* .text.*10polymalloc2os5futex* .text.*10polymalloc2os6memory*)
+    *(.text.*3abi6advice* .text.*7binding10correction* .text.*7binding5State5visit* .text.*4host6loader7iterate*)
+    *(.text.*4host6object* .text.*from_bytes_until_nul* .text.*6Loader13came_at_start* .text.*6Loader4find* .text.*6Loader4hold*)
+    *(.text.*7process4slow* .text.*7process7threads* .text.*7process8observer4tick* .text.*6purger5allow*)
+    *(.text.*10polymalloc4heap* .text.*10polymalloc5arena* .text.*10polymalloc8strategy*)
+    /* Generic code of the slow paths, which has only the standard library's names. */
+    *(.text.*filter..Filter*5count* .text._ZN4core4iter*8Iterator4fold* .text._ZN4core6option*7or_else*)
+    *(.text.*4host5clock* .text.*10polymalloc2os6memory*)
     *(.text.*reallocarray .text.malloc_usable_size .text.posix_memalign .text.aligned_alloc)
+    *(.text.*6Loader8for_each*)
+    /* The data that the loader relocates then starts with a page, and so lies on the fewest. */
+    . = ALIGN(4096);
   }
 } INSERT AFTER .text;
 
+/* The loader writes to the page in which the data ends. That one page also has the small statics, and the start of
+ * the heap. */
 SECTIONS {
+  .data.seldom : { *(.data.*MAPPINGS_CACHE* .data.*7process7guarded*) }
+  .data.heap : ALIGN(4096) { *(.data .data.[!r]* .data.rel .data.rel.local*) }
   .bss.heap : {
     *crtbegin*.o(.bss)
     *(.bss.*10polymalloc5fault* .bss.*10polymalloc2os* .bss.*3abi3cxx* .bss.*3abi6advice* .bss.*3abi7loading*)
