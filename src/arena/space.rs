@@ -198,6 +198,9 @@ impl Space {
                 starts.next().ok_or(MapError::Occupied)?.next_multiple_of(BASE_ALIGN) + room + CHUNK / 2;
             let claim = |address, len| {
                 map_step(address, len)?;
+                // The first header is read before it is written, which would fault twice.
+                // SAFETY: we have just mapped this, and no other thread uses it before the exchange.
+                unsafe { (origin as *mut u8).sub(1).write_volatile(0) };
                 if self.origin.compare_exchange(0, origin, AcqRel, Acquire).is_ok() {
                     return Ok(());
                 }

@@ -8,9 +8,12 @@ use crate::config::StrategyKind;
 use crate::host::clock::Clock;
 use crate::strategy::Chosen;
 use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// A heap is a value. All zero is a new one, so the process's own takes no room in the library's file. It is
 /// large, and touched only where it is used. Dropping it unmaps all of it, with any blocks that are still live.
+///
+/// Its parts order their fields so that what a small process uses lies together, between the long arrays.
 #[repr(C)]
 pub struct Heap {
     pub(super) clock: Clock,
@@ -44,6 +47,8 @@ impl Heap {
     pub fn configure(&self, strategy: StrategyKind) {
         self.shards.strategy.choose(strategy);
         self.shards.arena.configure(self.shards.strategy.ask(|strategy| strategy.placement()).geometry());
+        // A page that is read before it is written faults twice.
+        self.shards.get(1).idle.store(0, Relaxed);
     }
 
     #[inline(always)]

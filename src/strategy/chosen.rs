@@ -19,11 +19,11 @@ pub const MIN_ALIGN: usize = 16;
 #[repr(C)]
 pub struct Chosen {
     kind: AtomicU8,
-    pools: Pools,
     /// Each bin's [`Class::pack`], or zero.
     classes: [AtomicU64; BINS],
     /// The bin for each multiple of 16 bytes, or zero.
     bins: [AtomicU16; MAX_SMALL / MIN_ALIGN + 1],
+    pools: Pools,
 }
 
 impl Chosen {

@@ -68,12 +68,12 @@ impl Drop for Locked<'_> {
 /// The shards of one heap, with the arena and the strategy that they share.
 #[repr(C)]
 pub struct Shards {
-    pub arena: Arena,
     pub strategy: Chosen,
     /// The highest shard that has had a chunk.
     highest: AtomicU8,
     /// Very large blocks up to this size come from the arena, for the rest of this period and the next.
     pub reused: [AtomicUsize; 2],
+    pub arena: Arena,
     all: [Shard; ORPHANED as usize],
 }
 

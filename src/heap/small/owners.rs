@@ -19,11 +19,11 @@ const FIRST: usize = SAMPLED as usize + 1;
 
 #[repr(C)]
 pub struct Owners {
-    pub(crate) vacancies: Vacancies,
-    /// For each bin, an owner that had many spans with room when it last listed one; or zero.
-    pub(super) lenders: [AtomicU16; BINS],
     /// Their addresses, by number.
     table: [AtomicUsize; FIRST + MOST_OWNERS],
+    /// For each bin, an owner that had many spans with room when it last listed one; or zero.
+    pub(super) lenders: [AtomicU16; BINS],
+    pub(crate) vacancies: Vacancies,
 }
 
 impl Owners {
@@ -55,6 +55,8 @@ impl Owners {
         // SAFETY: we have just mapped it, and nobody else knows of it unless the exchange succeeds.
         unsafe {
             (*std::ptr::with_exposed_provenance_mut::<Owner>(address)).id = id;
+            // The cursors are read before they are written, which would fault twice.
+            std::ptr::with_exposed_provenance_mut::<u8>(address).write_volatile(0);
             if self.table[usize::from(id)].compare_exchange(0, address, AcqRel, Acquire).is_err() {
                 memory::unmap(address, size_of::<Owner>());
             }
