@@ -21,8 +21,14 @@ const ONLY_IN_LOADER: Name = Name::new(b"_rtld_global");
 /// Some library other than glibc and this one has had a `malloc`. Until then no plugin's libraries need searching.
 static HAS_RIVAL: AtomicBool = AtomicBool::new(false);
 
-/// Takes note of the objects from rank `first` on.
+/// The objects that came at start-up have been noted. That waits for the first plugin.
+static KNOWS_EARLIEST: AtomicBool = AtomicBool::new(false);
+
+/// Takes note of the objects from rank `first` on. The first call notes all of them.
+#[cold]
+#[inline(never)]
 pub fn note(loader: &Loader, first: usize) {
+    let first = if KNOWS_EARLIEST.swap(true, Relaxed) { first } else { 0 };
     loader.for_each(first, |object| {
         let symbols = object.symbols();
         let defines = |name| symbols.definition(name).is_some();

@@ -47,7 +47,6 @@ mod glibc {
     static LOADS: AtomicU64 = AtomicU64::new(0);
 
     pub fn start(loader: &Loader) {
-        deep_binding::note(loader, 0);
         LOADS.store(loader.loads, Relaxed);
     }
 
