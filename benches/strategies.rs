@@ -6,7 +6,7 @@ use polymalloc::config::StrategyKind;
 use polymalloc::fault::Call;
 use polymalloc::heap::{Heap, Local, Request};
 
-/// A heap and a thread that has no cache, so that every call reaches the strategy.
+/// A heap and a thread that holds no owner, so that every call reaches the spans under their lock.
 struct Bare(Box<Heap>, Local);
 
 impl Bare {

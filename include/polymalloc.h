@@ -34,11 +34,11 @@ typedef struct polymalloc_stats {
      */
     size_t in_use;
     /**
-     * Freed blocks that wait in thread caches.
+     * Always zero: a freed block is free in its span at once.
      */
     size_t cached;
     /**
-     * Room in spans that is neither in use nor cached. Only blocks of the span's size can have it.
+     * Room in spans that is not in use, which only blocks of the span's size can have; and beside large blocks.
      */
     size_t free_blocks;
     /**
@@ -89,7 +89,7 @@ typedef struct polymalloc_size_stats {
      */
     size_t in_use;
     /**
-     * Its share of `cached`.
+     * Always zero.
      */
     size_t cached;
     /**

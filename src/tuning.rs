@@ -26,11 +26,14 @@ pub const FORK_PATIENCE_MS: u64 = 20;
 pub const LEAST_STACKED: usize = 256 + 16;
 /// From here up, a block costs too much memory to be fetched for a stack before it is wanted.
 pub const FETCHED_SINGLY: usize = 2 * KIB;
-/// A size that has this much in spans of one owner may get longer ones, which change state less often.
+/// A size that has this much in spans of one owner may get longer ones, which change state less often. One that
+/// has less waits longer before it uses a short span again.
 pub const HOT_SIZE: usize = 128 * KIB;
 /// A stack starts with room for this much, and grows to this many blocks.
 pub const FIRST_STACK: usize = 16 * KIB;
 pub const STACK_DEPTH: usize = 256;
+/// While a burst is freed in no order, it has room for this much.
+pub const DRAINING_STACK: usize = 512;
 /// All the stacks of one owner have this many entries among them: a quarter of a MiB of addresses.
 pub const STACK_ENTRIES: usize = 16 * 1024;
 /// What one owner's stacks may hold, and all owners' together, unless that leaves each less than the least.

@@ -28,11 +28,8 @@ impl Found {
     pub fn in_span(span: Span, address: usize) -> Option<Self> {
         let index = span.index_of(address)?;
         // SAFETY: the span says that a block starts there.
-        Some(Self {
-            block: unsafe { Block::at(address) },
-            len: span.block_size(),
-            kind: Kind::Small { span, index },
-        })
+        let block = unsafe { Block::at(address) };
+        Some(Self { block, len: span.block_size(), kind: Kind::Small { span, index } })
     }
 
     #[inline]

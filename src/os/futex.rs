@@ -6,7 +6,7 @@ use std::time::Duration;
 pub use std::hint::spin_loop;
 pub use std::sync::atomic::AtomicU32 as Word;
 
-/// A batch is moved in less time than two system calls take, so a waiter looks this often before it sleeps.
+/// A lock is held for less time than two system calls take, so a waiter looks this often before it sleeps.
 pub const SPINS: u32 = 100;
 
 /// Sleeps if `word` holds `expected`, until woken or for at most `timeout`. It may return early.

@@ -10,7 +10,7 @@ pub struct Statistics {
     pub in_use: usize,
     /// Always zero: a freed block is free in its span at once.
     pub cached: usize,
-    /// Room in spans that is not in use. Only blocks of the span's size can have it.
+    /// Room in spans that is not in use, which only blocks of the span's size can have; and beside large blocks.
     pub free_blocks: usize,
     /// Free pages that the heap keeps for reuse by any size.
     pub free_pages: usize,

@@ -4,7 +4,7 @@
 //! 2. Within a pool, the last buffer freed is the first reused.
 //! 3. A pool grows by a span of pages at a time and returns each span that empties, so it never runs out.
 //!
-//! `structures/pool.rs` has the choice of a pool and the stack of buffers. Large blocks are runs of pages.
+//! `structures/pool.rs` has the choice of a pool, and `heap/small/stacks.rs` each thread's stacks of buffers. Large blocks are runs of pages.
 
 use super::classes::{BINS, MAX_SMALL, SHORT_SPAN, Scale, span_of_pages};
 use super::placement::Placement;

@@ -50,26 +50,11 @@ impl Rules {
     }
 }
 
-/// Where a stack keeps, for each free buffer, the one that was freed before it.
-pub trait Links {
-    fn get(&self, buffer: u16) -> u16;
-    fn set(&mut self, buffer: u16, link: u16);
-}
-
-impl Links for [u16] {
-    fn get(&self, buffer: u16) -> u16 {
-        self[usize::from(buffer)]
-    }
-
-    fn set(&mut self, buffer: u16, link: u16) {
-        self[usize::from(buffer)] = link;
-    }
-}
-
 /// A fixed number of buffers, known by index: the last freed is the first reused.
 ///
 /// Buffers from `touched` up have never been used and are on no list, so a new stack costs nothing.
-/// Of those below it, `touched - in_use` are linked from `top`.
+/// Of those below it, `touched - in_use` are linked from `top`. The caller keeps the `links`: for each free
+/// buffer, the one that was freed before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Buffers {
     top: u16,
@@ -83,23 +68,11 @@ impl Buffers {
         Self { top: 0, touched: 0, in_use: 0, capacity }
     }
 
-    /// Takes up a stack whose numbers are kept elsewhere.
-    #[inline]
-    pub const fn resume(top: u16, touched: u16, in_use: u16) -> Self {
-        Self { top, touched, in_use, capacity: touched }
-    }
-
-    /// The buffer that was freed last, if any is free.
-    #[inline]
-    pub fn top(&self) -> u16 {
-        self.top
-    }
-
     /// Allocates the buffer that was freed last, or else the lowest that was never used.
     #[inline]
-    pub fn take(&mut self, links: &(impl Links + ?Sized)) -> Option<u16> {
+    pub fn take(&mut self, links: &[u16]) -> Option<u16> {
         let buffer = if self.in_use < self.touched {
-            let next = links.get(self.top);
+            let next = links[usize::from(self.top)];
             std::mem::replace(&mut self.top, next)
         } else if self.touched < self.capacity {
             self.touched += 1;
@@ -113,14 +86,14 @@ impl Buffers {
 
     /// Frees a buffer that is in use.
     #[inline]
-    pub fn put(&mut self, buffer: u16, links: &mut (impl Links + ?Sized)) {
-        links.set(buffer, std::mem::replace(&mut self.top, buffer));
+    pub fn put(&mut self, buffer: u16, links: &mut [u16]) {
+        links[usize::from(buffer)] = std::mem::replace(&mut self.top, buffer);
         self.in_use -= 1;
     }
 
     /// Whether `buffer` is free. This walks the stack.
-    pub fn is_free(&self, buffer: u16, links: &(impl Links + ?Sized)) -> bool {
-        let stack = std::iter::successors(Some(self.top), |&free| Some(links.get(free)));
+    pub fn is_free(&self, buffer: u16, links: &[u16]) -> bool {
+        let stack = std::iter::successors(Some(self.top), |&free| Some(links[usize::from(free)]));
         buffer >= self.touched
             || stack.take(usize::from(self.touched - self.in_use)).any(|free| free == buffer)
     }

@@ -24,54 +24,17 @@ impl<const WORDS: usize> Slab<WORDS> {
 
     /// Allocates the lowest free object.
     pub fn take(&mut self) -> Option<usize> {
-        let mut object = None;
-        self.take_into(std::iter::once(&mut object), Some);
-        object
-    }
-
-    /// Allocates the lowest free objects, one for each of `slots` while they last, and stores `name(index)`.
-    #[inline]
-    pub fn take_into<'a, T: 'a>(
-        &mut self,
-        mut slots: impl ExactSizeIterator<Item = &'a mut T>,
-        name: impl Fn(usize) -> T,
-    ) {
-        for (index, word) in self.free.iter_mut().enumerate() {
-            if slots.len() == 0 {
-                break;
-            }
-            let mut free = *word;
-            while free != 0
-                && let Some(slot) = slots.next()
-            {
-                *slot = name(index * 64 + free.trailing_zeros() as usize);
-                free &= free - 1;
-            }
-            *word = free;
-        }
-    }
-
-    /// Allocates this very object. Returns false, and changes nothing, if it was not free.
-    #[inline]
-    pub fn take_object(&mut self, object: usize) -> bool {
-        let was_free = self.is_free(object);
-        self.free[object / 64] &= !(1 << (object % 64));
-        was_free
+        let (index, word) = self.free.iter_mut().enumerate().find(|(_, word)| **word != 0)?;
+        let object = 64 * index + word.trailing_zeros() as usize;
+        *word &= *word - 1;
+        Some(object)
     }
 
     /// Frees an object. Returns false, and changes nothing, if it was free already.
     pub fn put(&mut self, object: usize) -> bool {
-        self.put_word(object / 64, 1 << (object % 64))
-    }
-
-    /// Frees the `objects` of one word at once. Returns false, and changes nothing, if any was free.
-    #[inline]
-    pub fn put_word(&mut self, word: usize, objects: u64) -> bool {
-        let all_in_use = self.free[word] & objects == 0;
-        if all_in_use {
-            self.free[word] |= objects;
-        }
-        all_in_use
+        let was_in_use = !self.is_free(object);
+        self.free[object / 64] |= 1 << (object % 64);
+        was_in_use
     }
 
     #[inline]
@@ -101,12 +64,7 @@ mod tests {
             let mut free: BTreeSet<usize> = (0..capacity).collect();
             for _ in 0..20_000 {
                 match rng.u8(..20) {
-                    0 => {
-                        let mut taken = vec![None; rng.usize(..80)];
-                        slab.take_into(taken.iter_mut(), Some);
-                        assert!(taken.into_iter().all(|object| object == free.pop_first()));
-                    }
-                    1 => assert_eq!(slab.take(), free.pop_first()),
+                    ..8 => assert_eq!(slab.take(), free.pop_first()),
                     _ => {
                         let object = rng.usize(..capacity);
                         assert_eq!(slab.is_free(object), free.contains(&object));

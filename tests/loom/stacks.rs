@@ -16,7 +16,7 @@ type Shared = (Box<Stacks>, Counter);
 fn thief((stacks, bitmap): &Shared) -> Vec<usize> {
     let mut stolen = Vec::new();
     stacks.rearrange(|guard| {
-        guard.clear(1..2, |entries| stolen.extend(entries.iter().map(|entry| entry.get()[0])));
+        guard.steal(1..2, |entries| stolen.extend(entries.iter().map(|entry| entry.get()[0])));
         bitmap.increment();
     });
     stolen
@@ -28,11 +28,10 @@ fn owner((stacks, bitmap): &Shared) -> Vec<usize> {
         bitmap.increment();
         entry
     };
-    // SAFETY: there is a bin 1.
-    let pop = || stacks.guard().and_then(|guard| unsafe { guard.pop(1) }.map(marked)).map(|[block, _]| block);
-    let first = pop();
-    // SAFETY: there is a bin 1.
-    let pushed = stacks.guard().and_then(|guard| unsafe { guard.push(1, || marked([12, 0])) });
+    // SAFETY: this is the stacks' own thread, and there is a bin 1.
+    let pop = || unsafe { stacks.pop(1, marked) }.map(|[block, _]| block);
+    // SAFETY: as above.
+    let (first, pushed) = (pop(), unsafe { stacks.push(1, || marked([12, 0])) });
     [first, pushed.is_none().then_some(12), pop()].into_iter().flatten().collect()
 }
 

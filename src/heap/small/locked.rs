@@ -80,14 +80,17 @@ impl<'a> Locked<'a> {
     #[inline]
     pub fn set_state(&mut self, span: Span, to: State) {
         let (from, len) = (span.state(), span.range(self.map).len());
-        let [is, was] = [to, from].map(|state| matches!(state, State::Partial | State::Empty));
+        let has_room = |state| matches!(state, State::Partial | State::Empty);
+        let (is, was) = (has_room(to), has_room(from));
         let freed = self.owner.freed.load(Relaxed) + usize::from(is) * len;
         self.owner.freed.store(freed.saturating_sub(usize::from(was) * len), Relaxed);
-        let empty = self.owner.empty() + usize::from(to == State::Empty) * len;
-        self.owner.empty.store(empty - usize::from(from == State::Empty) * len, Relaxed);
-        if to == State::Purging || from == State::Purging {
-            let purging = self.owner.purging.load(Relaxed);
-            self.owner.purging.store(if to == State::Purging { purging + 1 } else { purging - 1 }, Relaxed);
+        for (state, count) in [(State::Empty, &self.owner.empty), (State::Purging, &self.owner.purging)] {
+            if (to == state) != (from == state) {
+                count.store(
+                    if to == state { count.load(Relaxed) + len } else { count.load(Relaxed) - len },
+                    Relaxed,
+                );
+            }
         }
         self.class(span.bin()).set_state(span, to);
     }

@@ -4,7 +4,7 @@ use super::bitmap::{OwnerId, Tag};
 use super::cursor::Cursor;
 use super::lists::Lists;
 use super::span::Span;
-use super::stacks::{Guard, Stacks};
+use super::stacks::Stacks;
 use crate::arena::{Bin, Block};
 use crate::os::Lock;
 use crate::strategy::BINS;
@@ -26,7 +26,7 @@ pub struct Owner {
     pub grown: AtomicUsize,
     /// The bytes of the spans that are kept empty. It changes under the lock.
     pub(super) empty: AtomicUsize,
-    /// How many of its spans are being purged, and so are on no list.
+    /// The bytes of those that are being purged, and so are on no list.
     pub(super) purging: AtomicUsize,
     pub(super) lists: Lock<Lists>,
 }
@@ -83,13 +83,13 @@ impl Owner {
     /// Takes the block that was freed last.
     #[inline(always)]
     pub unsafe fn pop(&self, bin: Bin) -> Option<Block> {
-        let guard = self.stacks.guard()?;
-        // SAFETY: a stack holds what `to_entry` made of free blocks. Their own bits change only under the guard.
+        // SAFETY: a stack holds what `to_entry` made of free blocks. Their own bits change only with their stack.
         unsafe {
-            let [address, bit] = guard.pop(bin)?;
-            let word: &AtomicU64 = &*std::ptr::with_exposed_provenance(bit / 64 * 8);
-            word.store(word.load(Relaxed) & !(1 << (bit % 64)), Relaxed);
-            Some(Block::at(address))
+            self.stacks.pop(bin, |[address, bit]| {
+                let word: &AtomicU64 = &*std::ptr::with_exposed_provenance(bit / 64 * 8);
+                word.store(word.load(Relaxed) & !(1 << (bit % 64)), Relaxed);
+                Block::at(address)
+            })
         }
     }
 
@@ -105,21 +105,14 @@ impl Owner {
     /// Frees the live block with this index and address, in one of its stacked spans.
     #[inline(always)]
     pub unsafe fn push(&self, span: Span, index: usize, address: usize) -> Option<Errand> {
-        // SAFETY: the promise is the same.
-        let pushed =
-            self.stacks.guard().and_then(|guard| unsafe { Self::push_with(&guard, span, index, address) });
-        pushed.is_none().then_some(Errand::Spill)
-    }
-
-    #[inline(always)]
-    pub(super) unsafe fn push_with(guard: &Guard, span: Span, index: usize, address: usize) -> Option<()> {
-        // SAFETY: the bin and the index are a span's and a block's.
-        unsafe {
-            guard.push(span.bin(), || {
+        // SAFETY: the stack is this thread's, and the bin and the index are a span's and a block's.
+        let pushed = unsafe {
+            self.stacks.push(span.bin(), || {
                 span.word(index).flip_own(1 << (index % 64));
                 to_entry(span, index, address)
             })
-        }
+        };
+        pushed.is_none().then_some(Errand::Spill)
     }
 
     /// The bins that it has used are among these.

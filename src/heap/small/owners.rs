@@ -27,7 +27,6 @@ pub struct Owners {
 }
 
 impl Owners {
-    #[expect(clippy::new_without_default, reason = "they are made in a static")]
     pub const fn new() -> Self {
         // SAFETY: integers.
         unsafe { std::mem::zeroed() }

@@ -1,14 +1,16 @@
 //! A thread's stacks of the blocks that it freed last, for sizes that have no cursor.
 //!
-//! They are used only with the guard in hand, so another thread can empty them while their own sleeps. Nobody waits
-//! for the guard: a thread that finds it taken does without the stacks for that one call.
+//! A *guarded* stack is used only with the guard in hand, so another thread can empty it while its own sleeps. Nobody
+//! waits for the guard: a thread that finds it taken does without the stack for that one call. Stacks of the
+//! smallest blocks hold too little to be worth that atomic instruction, and only their own thread touches them.
 
 use crate::arena::Bin;
 use crate::os::loads::cold_path;
 use crate::strategy::BINS;
-use crate::tuning::{FIRST_STACK, STACK_DEPTH, STACK_ENTRIES};
+use crate::tuning::{DRAINING_STACK, FIRST_STACK, LEAST_STACKED, STACK_DEPTH, STACK_ENTRIES};
+use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU32, AtomicUsize};
+use std::sync::atomic::{AtomicU16, AtomicU32, AtomicUsize};
 
 /// A block, and a number that says where its bit is.
 #[repr(C, align(16))]
@@ -34,7 +36,8 @@ struct Head {
     bottom: AtomicU32,
     limit: AtomicU32,
     /// How many have been pushed out since the stack last ran empty.
-    spilled: AtomicU32,
+    spilled: AtomicU16,
+    is_guarded: AtomicU16,
 }
 
 #[repr(C)]
@@ -51,12 +54,69 @@ pub struct Stacks {
 
 impl Stacks {
     #[inline(always)]
-    pub fn guard(&self) -> Option<Guard<'_>> {
+    fn guard(&self) -> Option<Guard<'_>> {
         if self.is_taken.swap(1, Acquire) != 0 {
             cold_path();
             return None;
         }
         Some(Guard(self))
+    }
+
+    /// Runs `work` on a stack's head, with the guard if it needs that.
+    ///
+    /// # Safety
+    /// The bin is below [`BINS`].
+    #[inline(always)]
+    unsafe fn with<T>(&self, bin: Bin, work: impl FnOnce(&Head) -> Option<T>) -> Option<T> {
+        // SAFETY: the bin is in range.
+        let head = unsafe { self.heads.get_unchecked(usize::from(bin)) };
+        if head.is_guarded.load(Relaxed) == 0 {
+            return work(head);
+        }
+        let _guard = self.guard()?;
+        work(head)
+    }
+
+    /// Passes the top entry to `take`.
+    ///
+    /// # Safety
+    /// This is the stacks' own thread, and the bin is below [`BINS`].
+    #[inline(always)]
+    pub unsafe fn pop<T>(&self, bin: Bin, take: impl FnOnce([usize; 2]) -> T) -> Option<T> {
+        // SAFETY: the bin is in range, and a head's positions lie among the entries.
+        unsafe {
+            self.with(
+                bin,
+                #[inline(always)]
+                |head| {
+                    let top =
+                        Some(head.top.load(Relaxed)).filter(|&top| top > head.bottom.load(Relaxed))? - 1;
+                    head.top.store(top, Relaxed);
+                    Some(take(self.entries.get_unchecked(top as usize).get()))
+                },
+            )
+        }
+    }
+
+    /// Pushes what `make` gives, unless the stack is full.
+    ///
+    /// # Safety
+    /// As for [`Self::pop`].
+    #[inline(always)]
+    pub unsafe fn push(&self, bin: Bin, make: impl FnOnce() -> [usize; 2]) -> Option<()> {
+        // SAFETY: the bin is in range, and a head's positions lie among the entries.
+        unsafe {
+            self.with(
+                bin,
+                #[inline(always)]
+                |head| {
+                    let top = Some(head.top.load(Relaxed)).filter(|&top| top < head.limit.load(Relaxed))?;
+                    self.entries.get_unchecked(top as usize).set(make());
+                    head.top.store(top + 1, Release);
+                    Some(())
+                },
+            )
+        }
     }
 
     /// Runs `work`, which may do more than push and pop, unless the guard is taken.
@@ -76,7 +136,8 @@ impl Stacks {
     pub fn inherit(&self, is_running: bool) {
         if self.is_rearranging.load(Relaxed) != 0 {
             self.is_rearranging.store(0, Relaxed);
-            Guard(self).clear(0..BINS as Bin, |_| {});
+            let guard = Guard(self);
+            if is_running { guard.steal(0..BINS as Bin, |_| {}) } else { guard.clear(0..BINS as Bin, |_| {}) }
         } else if self.is_taken.load(Relaxed) != 0 && !is_running {
             drop(Guard(self));
         }
@@ -93,43 +154,24 @@ impl Drop for Guard<'_> {
 }
 
 impl Guard<'_> {
-    /// # Safety
-    /// The bin is below [`BINS`].
-    #[inline(always)]
-    pub unsafe fn pop(&self, bin: Bin) -> Option<[usize; 2]> {
-        // SAFETY: the bin is in range, and a head's positions lie among the entries.
-        unsafe {
-            let head = self.0.heads.get_unchecked(usize::from(bin));
-            let top = Some(head.top.load(Relaxed)).filter(|&top| top > head.bottom.load(Relaxed))? - 1;
-            head.top.store(top, Relaxed);
-            Some(self.0.entries.get_unchecked(top as usize).get())
-        }
-    }
-
-    /// Pushes what `make` gives, unless the stack is full.
-    ///
-    /// # Safety
-    /// The bin is below [`BINS`].
-    #[inline(always)]
-    pub unsafe fn push(&self, bin: Bin, make: impl FnOnce() -> [usize; 2]) -> Option<()> {
-        // SAFETY: the bin is in range, and a head's positions lie among the entries.
-        unsafe {
-            let head = self.0.heads.get_unchecked(usize::from(bin));
-            let top = Some(head.top.load(Relaxed)).filter(|&top| top < head.limit.load(Relaxed))?;
-            self.0.entries.get_unchecked(top as usize).set(make());
-            head.top.store(top + 1, Release);
-        }
-        Some(())
-    }
-
-    /// The stack of a bin whose blocks have `size` bytes. This and the next are for [`Stacks::rearrange`].
+    /// The stack of a bin whose blocks have `size` bytes. It is for the stacks' own thread.
     #[inline]
     pub fn stack(&self, bin: Bin, size: usize) -> Stack<'_> {
         Stack { stacks: self.0, head: &self.0.heads[usize::from(bin)], size }
     }
 
-    /// Passes the entries of each stack to `spill`, and makes all as new. No bin outside `bins` is in use.
-    pub fn clear(&self, bins: std::ops::Range<Bin>, mut spill: impl FnMut(&[Entry])) {
+    /// Passes the entries of each guarded stack to `spill`, and empties it. No bin outside `bins` is in use.
+    pub fn steal(&self, bins: Range<Bin>, mut spill: impl FnMut(&[Entry])) {
+        let stacks =
+            bins.map(|bin| self.stack(bin, 0)).filter(|stack| stack.head.is_guarded.load(Relaxed) != 0);
+        for stack in stacks.filter(|stack| !stack.entries().is_empty()) {
+            spill(stack.entries());
+            stack.head.top.store(stack.bottom() as u32, Relaxed);
+        }
+    }
+
+    /// The same for every stack, which then starts small again. This is for the stacks' own thread.
+    pub fn clear(&self, bins: Range<Bin>, mut spill: impl FnMut(&[Entry])) {
         for stack in bins.map(|bin| self.stack(bin, 0)).filter(|stack| stack.head.limit.load(Relaxed) != 0) {
             spill(stack.entries());
             stack.place(0, 0);
@@ -171,6 +213,7 @@ impl<'a> Stack<'a> {
         self.head.top.store(bottom as u32, Relaxed);
         self.head.limit.store((bottom + depth) as u32, Relaxed);
         self.head.spilled.store(0, Relaxed);
+        self.head.is_guarded.store((self.size >= LEAST_STACKED).into(), Relaxed);
     }
 
     /// Sizes a stack that has run empty, or was never used. It doubles if it has pushed out what is wanted now, as
@@ -204,7 +247,7 @@ impl<'a> Stack<'a> {
     /// Passes the older half of a full stack to `spill`, which returns whether those blocks were scattered.
     ///
     /// Once several stacks' worth have gone, a burst is being freed, and it all goes. If that is in no order,
-    /// each block that stayed would keep a span of the burst resident. The stack then keeps only the last.
+    /// each block that stayed would keep a span of the burst resident. The stack then keeps only the last few.
     #[inline]
     pub fn make_room(self, spill: impl FnOnce(&[Entry]) -> bool) {
         let (entries, spilled) = (self.entries(), self.head.spilled.load(Relaxed));
@@ -212,10 +255,10 @@ impl<'a> Stack<'a> {
         let (gone, kept) =
             entries.split_at(if is_draining { entries.len() } else { entries.len().div_ceil(2) });
         if spill(gone) && is_draining {
-            self.place(self.bottom(), 1);
+            self.place(self.bottom(), (DRAINING_STACK / self.size).max(1).min(self.depth()));
         }
         entries.iter().zip(kept).for_each(|(to, from)| to.set(from.get()));
         self.head.top.store((self.bottom() + kept.len()) as u32, Relaxed);
-        self.head.spilled.store(spilled.saturating_add(gone.len() as u32), Relaxed);
+        self.head.spilled.store(spilled.saturating_add(gone.len() as u16), Relaxed);
     }
 }

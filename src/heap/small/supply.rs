@@ -207,25 +207,25 @@ impl<'a> Supply<'a> {
             return false;
         };
         let mut has_released = false;
-        let pushed = owner.stacks.rearrange(|guard| {
-            match guard.stack(span.bin(), span.block_size()) {
-                stack if stack.depth() == 0 => _ = stack.ran_empty(|| self.budget()),
-                stack => stack.make_room(|entries| {
-                    has_released = self.unstack(entries);
-                    8 * by_word(entries).count() > entries.len()
-                }),
-            }
-            // SAFETY: the block is the caller's.
-            unsafe { Owner::push_with(guard, span, index, address) }
+        owner.stacks.rearrange(|guard| match guard.stack(span.bin(), span.block_size()) {
+            stack if stack.depth() == 0 => _ = stack.ran_empty(|| self.budget()),
+            stack => stack.make_room(|entries| {
+                let (words, released) = self.unstack(entries);
+                has_released = released;
+                8 * words > entries.len()
+            }),
         });
-        // SAFETY: the block is the caller's, and this tag has no owner.
-        pushed.flatten().is_none() && unsafe { span.put(index, Tag(0)) }.is_some() && self.review(address)
-            || has_released
+        // SAFETY: the block is the caller's, and so is the owner. `Tag(0)` is no owner's.
+        let needs_review =
+            unsafe { owner.push(span, index, address).is_some() && span.put(index, Tag(0)).is_some() };
+        needs_review && self.review(address) || has_released
     }
 
-    /// Makes blocks that are leaving a stack spare in their spans. Returns whether pages have become free.
-    fn unstack(self, entries: &[Entry]) -> bool {
-        by_word(entries).fold(false, |has_released, neighbours| {
+    /// Makes blocks that are leaving a stack spare in their spans. Returns in how many steps, since
+    /// neighbours whose bits are in one word go together, and whether pages have become free.
+    fn unstack(self, entries: &[Entry]) -> (usize, bool) {
+        let by_word = entries.chunk_by(|one, other| one.get()[1] / 64 == other.get()[1] / 64);
+        by_word.fold((0, false), |(steps, has_released), neighbours| {
             let bits = neighbours.iter().fold(0, |bits, entry| bits | 1 << (entry.get()[1] % 64));
             let [address, bit] = neighbours[0].get();
             let needs_review = Span::around(self.map(), address).is_some_and(|span| {
@@ -234,7 +234,7 @@ impl<'a> Supply<'a> {
                 word.flip_own(bits);
                 word.put_shared(bits)
             });
-            needs_review && self.review(address) || has_released
+            (steps + 1, needs_review && self.review(address) || has_released)
         })
     }
 
@@ -256,9 +256,17 @@ impl<'a> Supply<'a> {
         }
     }
 
-    /// Has an owner keep nothing back: no empty span, no block on a stack, and if the caller holds it no current span.
+    /// Has an owner keep nothing back: no empty span, and no block on a stack. Its current spans and the stacks that are
+    /// not guarded stay, unless the caller holds it.
     pub fn flush(self, owner: &'a Owner) {
-        owner.stacks.rearrange(|guard| guard.clear(owner.bins(), |entries| _ = self.unstack(entries)));
+        let spill = |entries: &[Entry]| _ = self.unstack(entries);
+        owner.stacks.rearrange(|guard| {
+            if owner.id == self.held {
+                guard.clear(owner.bins(), spill)
+            } else {
+                guard.steal(owner.bins(), spill)
+            }
+        });
         self.locked(owner, |locked| {
             owner.bins().for_each(|bin| locked.leave_current(bin));
             locked.release_empty(usize::MAX);
@@ -274,9 +282,4 @@ fn has_much_to_spare(locked: &mut Locked, bin: Bin) -> bool {
     spans.best().is_some_and(|span| {
         spans.listed as usize * span.capacity() * span.block_size() > spans.bytes / 16 + WORTH_BORROWING
     })
-}
-
-/// Gathers the neighbours among `entries` that have their bits in one word.
-fn by_word(entries: &[Entry]) -> impl Iterator<Item = &[Entry]> {
-    entries.chunk_by(|one, other| one.get()[1] / 64 == other.get()[1] / 64)
 }

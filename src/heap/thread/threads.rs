@@ -35,7 +35,6 @@ impl Drop for Visit<'_> {
 }
 
 impl Threads {
-    #[expect(clippy::new_without_default, reason = "they are made in a static")]
     pub const fn new() -> Self {
         Self {
             pause: Pause::new(),
