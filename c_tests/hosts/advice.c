@@ -32,6 +32,20 @@ TEST(advice_about_fork_ends_with_a_large_block) {
     }
 }
 
+/* A block need not start a page, so one page may lie half in what it keeps and half in what it gives up. */
+TEST(advice_about_fork_ends_with_a_block_that_has_shrunk) {
+    if (strcmp(strategy(), "system") == 0) mallopt(M_MMAP_THRESHOLD, 128 * KIB);
+    for (int round = 0; round < 4; round++) {
+        must(malloc(80 * KIB));
+        char *advised = must(malloc(MIB));
+        CHECK(madvise((void *)(((size_t)advised + PAGE - 1) / PAGE * PAGE), MIB - PAGE, MADV_DONTFORK) == 0);
+        free(must(realloc(advised, MIB / 2)));
+        for (size_t index = 0; index < COUNT(blocks); index++) stamp(blocks[index] = must(malloc(MIB / 4)), MIB / 4, index);
+        check_clean(in_child(read_blocks, MIB / 4));
+        for (size_t index = 0; index < COUNT(blocks); index++) free(blocks[index]);
+    }
+}
+
 TEST(bad_advice_fails_as_ever) {
     CHECK(madvise(opaque((void *)1), PAGE, MADV_DONTFORK) == -1 && errno == EINVAL);
 }

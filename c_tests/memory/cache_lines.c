@@ -59,9 +59,8 @@ TEST(threads_that_allocate_side_by_side_get_lines_of_their_own) {
     for_small_sizes(allocate_side_by_side);
 }
 
-/* The first level of the CPU's cache has 64 sets. Buddy's alignment and the shapes of slab and pool are their own. */
-TEST(blocks_of_a_multiple_of_4_kib_start_in_many_sets) {
-    if (strcmp(strategy(), "bucket") != 0) skip("only bucket staggers");
+/* The first level of the CPU's cache has 64 sets. Only bucket staggers. */
+TEST_WITH(blocks_of_a_multiple_of_4_kib_start_in_many_sets, "POLYMALLOC_STRATEGY=bucket") {
     const size_t sizes[] = {4 * KIB, 16 * KIB, 20 * KIB, 64 * KIB, 68 * KIB, 128 * KIB, MIB};
     for (size_t index = 0; index < COUNT(sizes); index++) {
         doing("size %zu", sizes[index]);

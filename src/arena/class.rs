@@ -1,5 +1,7 @@
 //! A size class: small blocks of one size, and the spans in which they lie side by side.
 
+use super::units::{CACHE_WAY, LINE};
+
 /// The number of a size class. Bin 0 stands for "none".
 pub type Bin = u16;
 
@@ -21,6 +23,13 @@ impl Class {
     pub const fn new(bin: Bin, size: usize, capacity: usize, span_len: usize) -> Self {
         let magic = ((1 << 32) / size + 1) as u32;
         Self { bin, size: size as u32, magic, capacity: capacity as u16, span_kib: (span_len >> 10) as u16 }
+    }
+
+    /// What a program may use of a block, given the distance between blocks. A line beyond a multiple of 4 KiB is only
+    /// there to stagger them.
+    #[inline(always)]
+    pub const fn usable(size: usize) -> usize {
+        if size > CACHE_WAY && size % CACHE_WAY == LINE { size - LINE } else { size }
     }
 
     /// The class in one word, which is not zero.

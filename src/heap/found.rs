@@ -29,7 +29,7 @@ impl Found {
         let index = span.index_of(address)?;
         // SAFETY: the span says that a block starts there.
         let block = unsafe { Block::at(address) };
-        Some(Self { block, len: span.block_size(), kind: Kind::Small { span, index } })
+        Some(Self { block, len: span.usable(), kind: Kind::Small { span, index } })
     }
 
     #[inline]

@@ -19,7 +19,7 @@ impl Heap {
                     return errand.map_or((), |errand| self.finish_free(local, span, found.start(), errand));
                 }
                 Kind::Large(large) => {
-                    self.forget_advice(found.start()..found.end());
+                    self.forget_advice(self.shards.arena.space().range(large.run));
                     let _visit = self.enter(local);
                     self.shards.free_large(large)
                 }

@@ -33,7 +33,7 @@ impl Heap {
     /// [`with_headroom`] and its class's rounding give, or a new block would be no smaller.
     #[inline(always)]
     pub fn suits_small(&self, span: Span, size: usize) -> bool {
-        let len = span.block_size();
+        let len = span.usable();
         // SAFETY: `size` is well below the length of a small block.
         size <= len
             && (11 * len <= 16 * size + 256 || unsafe { self.strategy().known_bin(size) } == span.bin())

@@ -8,7 +8,7 @@ use super::large::Large;
 use super::small::{Owner, Tag};
 use super::state::Heap;
 use crate::arena::{
-    Addresses, Annex, Bin, CHUNK, Chunk, ENTRY_BYTES, MappingSlot, PAGE, RESERVED, Record, Run, WINDOW,
+    Addresses, Annex, CHUNK, Chunk, Class, ENTRY_BYTES, MappingSlot, PAGE, RESERVED, Record, Run, WINDOW,
 };
 use crate::config::StrategyKind;
 use crate::os::segments::{self, LEVELS, Segments};
@@ -37,11 +37,11 @@ pub struct Extent {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ExtentKind {
-    /// Small blocks of one size, from `lead` bytes on. `purged` bytes between the `live` ones have gone back to the
-    /// kernel.
+    /// Small blocks of one size, `stride` bytes apart from `lead` bytes on. `purged` bytes between the
+    /// `live` ones have gone back to the kernel.
     Span {
-        bin: Bin,
         lead: usize,
+        stride: usize,
         block_size: usize,
         capacity: usize,
         live: usize,
@@ -307,11 +307,11 @@ impl<M: Memory> Walk<'_, M> {
         ]
         .map(|field| record.field(field, 2));
         let lead = record.field(offset_of!(Record, first), 8).wrapping_sub(self.addresses.address(at));
-        let (tag, block_size) = (Tag(tag as u16), 16 * sixteenths);
-        (lead < granule && (1..BINS).contains(&bin) && (1..=MAX_SPAN).contains(&(capacity * block_size)))
+        let (tag, stride) = (Tag(tag as u16), 16 * sixteenths);
+        (lead < granule && (1..BINS).contains(&bin) && (1..=MAX_SPAN).contains(&(capacity * stride)))
             .then_some(())?;
         let (len, own) =
-            ((lead + capacity * block_size).next_multiple_of(granule), address + size_of::<Record>());
+            ((lead + capacity * stride).next_multiple_of(granule), address + size_of::<Record>());
         // A record that is torn must not lead outside its table.
         let (run, words) = (Run { start: at, len }, capacity.div_ceil(64));
         let is_in_place = address == self.addresses.record(run)
@@ -321,9 +321,9 @@ impl<M: Memory> Walk<'_, M> {
             let shared = if tag.is_shared() { word(self.memory, own + 8 * (shared + index))? } else { 0 };
             Some(free + (word(self.memory, own + 8 * index)? ^ shared).count_ones() as usize)
         })?;
-        let live = capacity.saturating_sub(free);
+        let (live, block_size) = (capacity.saturating_sub(free), Class::usable(stride));
         let purged = (purged_kib << 10).min(len - live * block_size);
-        Some((len, ExtentKind::Span { bin: bin as Bin, lead, block_size, capacity, live, purged }))
+        Some((len, ExtentKind::Span { lead, stride, block_size, capacity, live, purged }))
     }
 
     fn report(&mut self, extent: Extent) {

@@ -183,7 +183,7 @@ pub unsafe fn resize(pointer: *mut u8, size: usize) -> *mut u8 {
     unsafe {
         match live_span(pointer) {
             Some(span) if HEAP.suits_small(span, size) => pointer,
-            Some(span) if !is_growing(span.block_size(), size) => move_small(pointer, size, span),
+            Some(span) if !is_growing(span.usable(), size) => move_small(pointer, size, span),
             _ => slow::resize(pointer, size),
         }
     }
@@ -195,9 +195,9 @@ pub unsafe fn resize(pointer: *mut u8, size: usize) -> *mut u8 {
 unsafe extern "C" fn move_small(pointer: *mut u8, size: usize, span: Span) -> *mut u8 {
     // SAFETY: the block has its span's size.
     unsafe {
-        let new = slow::copy_to_new(pointer, span.block_size(), size, allocate);
+        let new = slow::copy_to_new(pointer, span.usable(), size, allocate);
         if new.is_null() {
-            return if size <= span.block_size() { pointer } else { new };
+            return if size <= span.usable() { pointer } else { new };
         }
         free(pointer);
         new
@@ -220,5 +220,5 @@ pub unsafe fn resize_to_nothing(pointer: *mut u8) {
 /// No other thread frees the block meanwhile.
 #[inline]
 pub unsafe fn usable_size(pointer: *mut u8) -> usize {
-    live_span(pointer).map_or_else(|| slow::usable_size(pointer), Span::block_size)
+    live_span(pointer).map_or_else(|| slow::usable_size(pointer), Span::usable)
 }

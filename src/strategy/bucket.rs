@@ -40,7 +40,7 @@ impl Strategy for Bucket {
         let (size, len) = (class.size(), 4 * PAGE);
         match size {
             ..LEAST_STACKED => Class::new(class.bin, size, len / size, len),
-            _ if size % CACHE_WAY == LINE && size > CACHE_WAY => span_of_pages(class.bin, size, MAX_SPAN),
+            _ if Class::usable(size) < size => span_of_pages(class.bin, size, MAX_SPAN),
             _ => class,
         }
     }

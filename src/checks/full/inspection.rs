@@ -30,7 +30,7 @@ impl Session<'_> {
         {
             heap.survey(&mut |extent| {
                 let (first, count, step) = match extent.kind {
-                    ExtentKind::Span { lead, block_size, capacity, .. } => (lead, capacity, block_size),
+                    ExtentKind::Span { lead, stride, capacity, .. } => (lead, capacity, stride),
                     ExtentKind::Large { lead, .. } => (lead, 1, 0),
                     ExtentKind::Mapping => (0, 1, 0),
                     ExtentKind::Free { .. } => (0, 0, 0),

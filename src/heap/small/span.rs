@@ -169,6 +169,13 @@ impl Span {
         self.shape(|record| &record.bin)
     }
 
+    /// What a program may use of a block.
+    #[inline(always)]
+    pub fn usable(self) -> usize {
+        Class::usable(self.block_size())
+    }
+
+    /// The distance between blocks.
     #[inline(always)]
     pub fn block_size(self) -> usize {
         usize::from(self.shape(|record| &record.sixteenths)) * 16

@@ -172,7 +172,7 @@ impl Guard<'_> {
 
     /// The same for every stack, which then starts small again. This is for the stacks' own thread.
     pub fn clear(&self, bins: Range<Bin>, mut spill: impl FnMut(&[Entry])) {
-        for stack in bins.map(|bin| self.stack(bin, 0)).filter(|stack| stack.head.limit.load(Relaxed) != 0) {
+        for stack in bins.map(|bin| self.stack(bin, 0)).filter(|stack| stack.is_placed()) {
             spill(stack.entries());
             stack.place(0, 0);
         }
@@ -192,6 +192,13 @@ impl<'a> Stack<'a> {
     #[inline]
     fn bottom(self) -> usize {
         self.head.bottom.load(Relaxed) as usize
+    }
+
+    /// In a child of `fork` it may be half placed.
+    fn is_placed(self) -> bool {
+        [&self.head.bottom, &self.head.top, &self.head.limit]
+            .iter()
+            .any(|position| position.load(Relaxed) != 0)
     }
 
     /// The oldest first.

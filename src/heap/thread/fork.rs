@@ -95,7 +95,7 @@ impl Threads {
             for owner in self.owners.iter() {
                 // If the caller is a thread that a handler has started, the one that forked runs on in its fast paths.
                 Supply::new(&self.owners, shards, 0)
-                    .inherit(owner, self.owners.is_held(owner.id) && owner.id != local.held_id());
+                    .inherit(owner, local.forks.get() == 0 && self.owners.is_held(owner.id));
             }
         }
     }

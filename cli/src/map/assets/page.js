@@ -65,7 +65,7 @@ function drawResident({ totals, resident }) {
     : `${bytes(-gap)} more is resident than the heap holds, as happens with huge pages and locked memory.`);
   breakdown("heap", "What the heap holds", [
     [totals.in_use, "in-use", "In use", "allocated and not freed"],
-    [totals.cached, "cached", "Cached", "freed, waiting in thread caches"],
+    [totals.cached, "cached", "Cached", "freed, in the thread caches of an earlier release"],
     [totals.free_blocks, "free-blocks", "Free blocks", "gaps between blocks in use"],
     [totals.free_pages, "free", "Free pages", "kept for reuse by any size"],
     [totals.metadata, "metadata", "Metadata", "the heap's own records"],
