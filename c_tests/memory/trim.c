@@ -35,6 +35,29 @@ static void *work_sleep_and_work(void *index) {
     return NULL;
 }
 
+static void *deepen_stacks_and_sleep(void *index) {
+    uint64_t random = 1 + (size_t)index;
+    char *blocks[2000];
+    for (int burst = 0; burst < 12; burst++) {
+        for (size_t at = 0; at < COUNT(blocks); at++) blocks[at] = touched(300 + next_random(&random) % 700);
+        for (size_t at = 0; at < COUNT(blocks); at++) free(blocks[at]);
+    }
+    pthread_barrier_wait(&together);
+    for (;;) pause();
+    return NULL;
+}
+
+TEST(takes_the_stacks_of_sleeping_threads_too) {
+    enum { SLEEPERS = 8 };
+    pthread_barrier_init(&together, NULL, SLEEPERS + 1);
+    malloc_trim(0);
+    size_t before = proc_number("/proc/self/status", "RssAnon:") * KIB;
+    for (size_t index = 0; index < SLEEPERS; index++) start_thread(deepen_stacks_and_sleep, (void *)index);
+    pthread_barrier_wait(&together);
+    malloc_trim(0);
+    CHECK_SIZES(proc_number("/proc/self/status", "RssAnon:") * KIB, <, before + SLEEPERS * 96 * KIB);
+}
+
 TEST(takes_what_sleeping_threads_have_freed) {
     pthread_t workers[WORKERS];
     size_t before = resident_bytes();

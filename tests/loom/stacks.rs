@@ -16,7 +16,8 @@ type Shared = (Box<Stacks>, Counter);
 fn thief((stacks, bitmap): &Shared) -> Vec<usize> {
     let mut stolen = Vec::new();
     stacks.rearrange(|guard| {
-        guard.steal(1..2, |entries| stolen.extend(entries.iter().map(|entry| entry.get()[0])));
+        assert!(guard.are_all_guarded(1..2));
+        guard.clear(1..2, |entries| stolen.extend(entries.iter().map(|entry| entry.get()[0])));
         bitmap.increment();
     });
     stolen

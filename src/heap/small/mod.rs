@@ -6,10 +6,12 @@
 
 mod bitmap;
 mod cursor;
+mod flush;
 mod lists;
 mod locked;
 mod owner;
 mod owners;
+mod refill;
 mod span;
 mod stacks;
 mod supply;

@@ -137,7 +137,11 @@ impl Stacks {
         if self.is_rearranging.load(Relaxed) != 0 {
             self.is_rearranging.store(0, Relaxed);
             let guard = Guard(self);
-            if is_running { guard.steal(0..BINS as Bin, |_| {}) } else { guard.clear(0..BINS as Bin, |_| {}) }
+            if is_running {
+                guard.steal(0..BINS as Bin, |_| {})
+            } else {
+                _ = guard.clear(0..BINS as Bin, |_| {})
+            }
         } else if self.is_taken.load(Relaxed) != 0 && !is_running {
             drop(Guard(self));
         }
@@ -170,14 +174,23 @@ impl Guard<'_> {
         }
     }
 
-    /// The same for every stack, which then starts small again. This is for the stacks' own thread.
-    pub fn clear(&self, bins: Range<Bin>, mut spill: impl FnMut(&[Entry])) {
+    pub fn are_all_guarded(&self, bins: Range<Bin>) -> bool {
+        bins.map(|bin| self.stack(bin, 0))
+            .all(|stack| !stack.is_placed() || stack.head.is_guarded.load(Relaxed) != 0)
+    }
+
+    /// The same for every stack, which then starts small again. This is for the stacks' own thread, unless all are
+    /// guarded. Returns the addresses of the entries that they had.
+    pub fn clear(&self, bins: Range<Bin>, mut spill: impl FnMut(&[Entry])) -> Range<usize> {
         for stack in bins.map(|bin| self.stack(bin, 0)).filter(|stack| stack.is_placed()) {
             spill(stack.entries());
-            stack.place(0, 0);
+            [&stack.head.limit, &stack.head.top, &stack.head.bottom]
+                .iter()
+                .for_each(|it| it.store(0, Relaxed));
         }
-        self.0.used.store(0, Relaxed);
         self.0.room.store(0, Relaxed);
+        let entries = self.0.entries[..self.0.used.swap(0, Relaxed) as usize].as_ptr_range();
+        entries.start.addr()..entries.end.addr()
     }
 }
 
@@ -215,7 +228,7 @@ impl<'a> Stack<'a> {
     /// Makes it an empty stack at `bottom`.
     fn place(self, bottom: usize, depth: usize) {
         let room = self.stacks.room.load(Relaxed) + depth * self.size;
-        self.stacks.room.store(room - if self.size == 0 { 0 } else { self.depth() * self.size }, Relaxed);
+        self.stacks.room.store(room - self.depth() * self.size, Relaxed);
         self.head.bottom.store(bottom as u32, Relaxed);
         self.head.top.store(bottom as u32, Relaxed);
         self.head.limit.store((bottom + depth) as u32, Relaxed);

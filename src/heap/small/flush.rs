@@ -1,0 +1,92 @@
+//! Returning what an owner keeps back: when a stack is full, when a period ends, and when `fork` has left it behind.
+
+use super::bitmap::Tag;
+use super::locked::Locked;
+use super::owner::Owner;
+use super::span::Span;
+use super::stacks::Entry;
+use super::supply::Supply;
+use crate::arena::{CHUNK, PAGE};
+use crate::os::memory;
+use std::sync::atomic::Ordering::Relaxed;
+
+impl<'a> Supply<'a> {
+    /// Frees a block whose stack was full. Returns whether pages have become free.
+    ///
+    /// # Safety
+    /// The block at `address` is live, in a stacked `span` of the held owner, and nobody uses it again.
+    pub unsafe fn spill(self, span: Span, address: usize) -> bool {
+        let Some((owner, index)) = self.owners.get(self.held).zip(span.index_of(address)) else {
+            return false;
+        };
+        let mut has_released = false;
+        owner.stacks.rearrange(|guard| match guard.stack(span.bin(), span.block_size()) {
+            stack if stack.depth() == 0 => _ = stack.ran_empty(|| self.budget()),
+            stack => stack.make_room(|entries| {
+                let (words, released) = self.unstack(entries);
+                has_released = released;
+                8 * words > entries.len()
+            }),
+        });
+        // SAFETY: the block is the caller's, and so is the owner. `Tag(0)` is no owner's.
+        let needs_review =
+            unsafe { owner.push(span, index, address).is_some() && span.put(index, Tag(0)).is_some() };
+        needs_review && self.review(address) || has_released
+    }
+
+    /// Makes blocks that are leaving a stack spare in their spans. Returns in how many steps, since
+    /// neighbours whose bits are in one word go together, and whether pages have become free.
+    fn unstack(self, entries: &[Entry]) -> (usize, bool) {
+        let by_word = entries.chunk_by(|one, other| one.get()[1] / 64 == other.get()[1] / 64);
+        by_word.fold((0, false), |(steps, has_released), neighbours| {
+            let bits = neighbours.iter().fold(0, |bits, entry| bits | 1 << (entry.get()[1] % 64));
+            let [address, bit] = neighbours[0].get();
+            let needs_review = Span::around(self.map(), address).is_some_and(|span| {
+                // SAFETY: the entry names a block's bit. The blocks keep their span until they are put.
+                let word = unsafe { span.word(bit - 8 * span.own_bitmap()) };
+                word.flip_own(bits);
+                word.put_shared(bits)
+            });
+            (steps + 1, needs_review && self.review(address) || has_released)
+        })
+    }
+
+    /// Takes over whatever a thread that did not come along into a child of `fork` had of an owner.
+    ///
+    /// # Safety
+    /// This is a new child, and none of its threads is inside a slow path. Unless `is_running`, no other thread of
+    /// it holds the owner.
+    pub unsafe fn inherit(self, owner: &'a Owner, is_running: bool) {
+        owner.stacks.inherit(is_running);
+        if owner.is_locked() || owner.purging.load(Relaxed) > 0 {
+            let (map, granule) = (self.map(), 1 << self.map().granule_shift());
+            let spans = (0..map.space.chunks() * CHUNK).step_by(granule).filter_map(|offset| {
+                let span = Span::around(map, map.space.address(offset))?;
+                (span.owner() == owner.id && span.run(map).start == offset).then_some(span)
+            });
+            // SAFETY: whoever was changing it did not come along.
+            self.finish(unsafe { Locked::recover(owner, map, !is_running, spans) });
+        }
+    }
+
+    /// Has an owner keep nothing back: no empty span, and no block on a stack. Its current spans and the stacks that are
+    /// not guarded stay, unless the caller holds it.
+    pub fn flush(self, owner: &'a Owner) {
+        let spill = |entries: &[Entry]| _ = self.unstack(entries);
+        owner.stacks.rearrange(|guard| {
+            if owner.id != self.held && !guard.are_all_guarded(owner.bins()) {
+                return guard.steal(owner.bins(), spill);
+            }
+            let entries = guard.clear(owner.bins(), spill);
+            if entries.len() > PAGE && self.shards.arena.policy.kept() == 0 {
+                // SAFETY: no stack has these entries now, and none gets any while we have the guard.
+                unsafe { memory::discard(entries) };
+            }
+        });
+        self.locked(owner, |locked| {
+            owner.bins().for_each(|bin| locked.leave_current(bin));
+            locked.release_empty(usize::MAX);
+            (locked.lists.allowance, locked.lists.released) = (locked.lists.allowance / 2, 0);
+        });
+    }
+}
