@@ -22,8 +22,8 @@ pub const FORK_PATIENCE_MS: u64 = 20;
 
 // ---- Small blocks ----
 
-/// From here up a page has less than one word of blocks, too few for a cursor.
-pub const LEAST_STACKED: usize = 256 + 16;
+/// Above this a page has less than one word of blocks, too few for a cursor.
+pub const MOST_BY_CURSOR: usize = 256;
 /// From here up, a block costs too much memory to be fetched for a stack before it is wanted.
 pub const FETCHED_SINGLY: usize = 2 * KIB;
 /// A size that has this much in spans of one owner may get longer ones, which change state less often. One that

@@ -28,7 +28,7 @@ pub use chunk::{Chunk, Link, Owner, SmallHoles};
 pub use class::{Bin, Class};
 pub use lending::{Arena, Loan};
 pub use mappings::{Mappings, RESERVED, Slot as MappingSlot};
-pub use page_map::PageMap;
+pub use page_map::{Entry, PageMap};
 pub use policy::Policy;
 pub use record::Record;
 pub use secret::Secret;

@@ -5,6 +5,7 @@
 //! far less memory.
 
 use super::addresses::ENTRY_BYTES;
+use super::class::Bin;
 use super::record::Record;
 use super::space::Space;
 use crate::os::loads::Settled;
@@ -14,21 +15,31 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 
 /// What a granule holds. All zero means that no small block starts in it.
 ///
-/// It repeats two of the record's fields. With those `free` finds its word of the bitmap one load sooner, and on
-/// short loops that is a fifteenth of the time.
+/// It repeats three of the record's fields, so that the addresses which `free` writes do not wait for the record.
+/// On short loops that is a fifteenth of the time.
 #[repr(C, align(16))]
 pub struct Entry {
-    record: AtomicUsize,
+    /// The record's address, above the span's bin.
+    span: AtomicUsize,
     /// What turns an address into its distance from the span's first block, when added to its low half.
     to_offset: AtomicU32,
     magic: AtomicU32,
 }
 
 impl Entry {
+    /// These leave 52 bits for an address, which is the most that the kernel gives unasked.
+    pub const BIN_BITS: u32 = 12;
+
     #[inline(always)]
     pub fn record(&self) -> Option<&Record> {
+        let address = self.span.load(Acquire) >> Self::BIN_BITS;
         // SAFETY: an entry names a place in the table of records, which stays mapped. Any bytes are a valid record.
-        unsafe { std::ptr::with_exposed_provenance::<Record>(self.record.load(Acquire)).as_ref() }
+        unsafe { std::ptr::with_exposed_provenance::<Record>(address).as_ref() }
+    }
+
+    #[inline(always)]
+    pub fn bin(&self) -> Bin {
+        (self.span.load(Relaxed) % (1 << Self::BIN_BITS)) as Bin
     }
 
     /// The [product](super::Class) of an address in this granule.
@@ -127,10 +138,13 @@ impl PageMap {
         };
         let (first, magic) =
             record.map_or((0, 0), |record| (record.first.load(Relaxed), record.magic.load(Relaxed)));
+        let span = record.map_or(0, |record| {
+            std::ptr::from_ref(record).addr() << Entry::BIN_BITS | usize::from(record.bin.load(Relaxed))
+        });
         for entry in entries {
             entry.to_offset.store((first as u32).wrapping_neg(), Relaxed);
             entry.magic.store(magic, Relaxed);
-            entry.record.store(record.map_or(0, |record| std::ptr::from_ref(record).addr()), Release);
+            entry.span.store(span, Release);
         }
     }
 }

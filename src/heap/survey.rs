@@ -8,7 +8,8 @@ use super::large::Large;
 use super::small::{Owner, Tag};
 use super::state::Heap;
 use crate::arena::{
-    Addresses, Annex, CHUNK, Chunk, Class, ENTRY_BYTES, MappingSlot, PAGE, RESERVED, Record, Run, WINDOW,
+    Addresses, Annex, CHUNK, Chunk, Class, ENTRY_BYTES, Entry, MappingSlot, PAGE, RESERVED, Record, Run,
+    WINDOW,
 };
 use crate::config::StrategyKind;
 use crate::os::segments::{self, LEVELS, Segments};
@@ -295,7 +296,8 @@ impl<M: Memory> Walk<'_, M> {
 
     fn span(&self, at: usize) -> Option<(usize, ExtentKind)> {
         let granule = 1 << self.addresses.geometry.granule_shift;
-        let address = word(self.memory, self.addresses.entry(at)).filter(|&address| address != 0)?;
+        let address = word(self.memory, self.addresses.entry(at))? >> Entry::BIN_BITS;
+        (address != 0).then_some(())?;
         let record = Copy::<{ size_of::<Record>() / 8 }>::of(self.memory, address)?;
         let [tag, bin, sixteenths, capacity, shared, purged_kib] = [
             offset_of!(Record, tag),

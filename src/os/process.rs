@@ -99,6 +99,7 @@ pub fn address_limit() -> usize {
 }
 
 /// Whether the process is known never to have had a second thread. glibc says so from 2.32 on.
+#[inline(always)]
 pub fn is_single_threaded() -> bool {
     let flag = super::arch::weak_address_of!("__libc_single_threaded").cast::<u8>();
     // SAFETY: this is the address of glibc's flag, or null.

@@ -1,10 +1,10 @@
 //! The fast paths. They take no lock, do not know the strategy, and neither read nor write the block:
 //! `allocate` is count down → bin → clear a bit, and `free` is page map → check → set a bit.
 //!
-//! Each has a second step for what is a little rarer: the next word, a stack, another thread's block. That is
-//! `extern "C"` and out of line, so that the first reaches it by a jump and needs no stack frame.
+//! Each has a second step for what is a little rarer: the next word, a stack, another thread's block. Where that is
+//! out of line it is `extern "C"`, so that the first reaches it by a jump and needs no stack frame.
 
-use super::instance::{HEAP, fast_local, is_fast};
+use super::instance::{HEAP, fast_local, has_cursor, is_fast};
 use super::slow;
 use crate::arena::{Bin, Block, PAGE};
 use crate::fault::Call;
@@ -15,19 +15,15 @@ use crate::strategy::MIN_ALIGN;
 /// Returns `size` bytes, or null with `ENOMEM`.
 #[inline(always)]
 pub fn allocate(size: usize) -> *mut u8 {
-    if !is_fast(size) {
+    if !has_cursor(size) {
         cold_path();
-        return slow::allocate(size, MIN_ALIGN, false);
+        return from_stack(size);
     }
     // SAFETY: the size has been allowed, and the owner is the one that serves this thread.
     unsafe {
         let bin = HEAP.strategy().known_bin(size);
         let Some(owner) = fast_local().count(size) else { return slow::allocate_counted(size) };
-        match owner.take(bin) {
-            Some(block) => block.as_ptr(),
-            None if owner.has_current(bin) => from_next_word(size, owner, bin.into()),
-            None => from_stack(size, owner, bin.into()),
-        }
+        owner.take(bin).map_or_else(|| from_next_word(size, owner, bin.into()), Block::as_ptr)
     }
 }
 
@@ -39,12 +35,17 @@ unsafe extern "C" fn from_next_word(size: usize, owner: &Owner, bin: usize) -> *
     unsafe { owner.advance(bin as Bin) }.map_or_else(|| slow::allocate_counted(size), Block::as_ptr)
 }
 
-/// # Safety
-/// As for [`from_next_word`].
 #[inline(never)]
-unsafe extern "C" fn from_stack(size: usize, owner: &Owner, bin: usize) -> *mut u8 {
-    // SAFETY: the promise is the same.
-    unsafe { owner.pop(bin as Bin) }.map_or_else(|| slow::allocate_counted(size), Block::as_ptr)
+extern "C" fn from_stack(size: usize) -> *mut u8 {
+    if !is_fast(size) {
+        return slow::allocate(size, MIN_ALIGN, false);
+    }
+    // SAFETY: the size has been allowed, and the owner is the one that serves this thread.
+    let block = unsafe {
+        let bin = HEAP.strategy().known_bin(size);
+        fast_local().count(size).and_then(|owner| owner.pop(bin))
+    };
+    block.map_or_else(|| slow::allocate_counted(size), Block::as_ptr)
 }
 
 /// Counts a request for `size` bytes down, and takes a block of `bin` if one is at hand.
@@ -111,7 +112,7 @@ pub unsafe fn free(pointer: *mut u8) {
         if tag != own {
             cold_path();
             return if tag.is_stacked_for(own) {
-                to_stack(pointer, span, product)
+                to_stack(pointer, span, product, entry.bin())
             } else {
                 to_shared_span(pointer, span)
             };
@@ -142,15 +143,15 @@ unsafe extern "C" fn to_shared_span(pointer: *mut u8, span: Span) {
 
 /// # Safety
 /// As for [`to_shared_span`], and the span is a stacked one of the thread's own.
-#[inline(never)]
-unsafe extern "C" fn to_stack(pointer: *mut u8, span: Span, product: usize) {
+#[inline(always)]
+unsafe fn to_stack(pointer: *mut u8, span: Span, product: usize, bin: Bin) {
     // SAFETY: the thread holds the span's owner, and the block is found live first.
     unsafe {
         let Some(index) = span.index_by(product) else { return slow::free(pointer) };
         if span.word(index).free_if_shared() >> (index % 64) & 1 == 1 {
             return slow::free(pointer);
         }
-        finish(pointer, span, fast_local().owner().push(span, index, pointer.addr()));
+        finish(pointer, span, fast_local().owner().push(bin, span, index, pointer.addr()));
     }
 }
 

@@ -17,8 +17,10 @@ pub static HEAP: Heap = Heap::new();
 /// What the fast paths read beside the heap. It has a cache line to itself.
 #[repr(align(64))]
 struct Fast {
-    /// `malloc` tries the thread's cursor for sizes below this. Zero sends every request to the slow path.
+    /// `malloc` looks for a block at hand for sizes below this. Zero sends every request to the slow path.
     below: AtomicUsize,
+    /// Of those sizes, the ones below this have a cursor, and the rest a stack.
+    cursors_below: AtomicUsize,
     /// Where each thread's [`Local`] lies, from its thread pointer; zero if that is not the same for all.
     offset: AtomicUsize,
     /// The byte of `M_PERTURB`, or zero.
@@ -27,8 +29,12 @@ struct Fast {
 
 // Without this the compiler would store the fields apart.
 #[used]
-static FAST: Fast =
-    Fast { below: AtomicUsize::new(0), offset: AtomicUsize::new(0), perturb: AtomicU8::new(0) };
+static FAST: Fast = Fast {
+    below: AtomicUsize::new(0),
+    cursors_below: AtomicUsize::new(0),
+    offset: AtomicUsize::new(0),
+    perturb: AtomicU8::new(0),
+};
 
 thread_local! {
     static LOCAL: Local = const { Local::new() };
@@ -116,7 +122,14 @@ pub fn has_static_tls() -> bool {
 fn set_fast_paths() {
     let is_open = FAST.offset.load(Relaxed) != 0 && perturb().is_none() && config::get().check != Check::Full;
     FAST.below.store(if is_open { MAX_SMALL + 1 } else { 0 }, Release);
+    FAST.cursors_below.store(if is_open { HEAP.strategy().stacked_from() } else { 0 }, Release);
     HEAP.map().set_fast(is_open);
+}
+
+/// Whether [`is_fast`] holds, and the size has a cursor.
+#[inline(always)]
+pub fn has_cursor(size: usize) -> bool {
+    size < FAST.cursors_below.load(Acquire)
 }
 
 /// Whether the fast path serves `size`, which is then at most [`MAX_SMALL`].

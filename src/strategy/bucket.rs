@@ -11,7 +11,7 @@ use super::classes::{MAX_SMALL, MAX_SPAN, SHORT_SPAN, Scale, span_of_pages};
 use super::placement::Placement;
 use super::rules::Strategy;
 use crate::arena::{Bin, CACHE_WAY, Class, LINE, PAGE};
-use crate::tuning::LEAST_STACKED;
+use crate::tuning::MOST_BY_CURSOR;
 
 /// Eight classes for each doubling: 128, 144, 160 … 256, 288 …
 const CLASSES: Scale = Scale { steps_log: 3 };
@@ -39,7 +39,7 @@ impl Strategy for Bucket {
     fn when_hot(&self, class: Class) -> Class {
         let (size, len) = (class.size(), 4 * PAGE);
         match size {
-            ..LEAST_STACKED => Class::new(class.bin, size, len / size, len),
+            ..=MOST_BY_CURSOR => Class::new(class.bin, size, len / size, len),
             _ if Class::usable(size) < size => span_of_pages(class.bin, size, MAX_SPAN),
             _ => class,
         }

@@ -4,11 +4,12 @@ use super::bucket::Bucket;
 use super::buddy::BuddyHeap;
 use super::classes::{BINS, MAX_SMALL};
 use super::pool::Pools;
-use super::rules::Strategy;
+use super::rules::{Reuse, Strategy};
 use super::slab::Slabs;
 use crate::arena::{Bin, Class, PAGE};
 use crate::config::StrategyKind;
 use crate::os::loads;
+use crate::tuning::MOST_BY_CURSOR;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU64};
 
@@ -57,6 +58,15 @@ impl Chosen {
             StrategyKind::Buddy => question(&BuddyHeap),
             StrategyKind::Slab => question(&Slabs),
             StrategyKind::Pool => question(&self.pools),
+        }
+    }
+
+    /// Requests and classes from this size up are served from a stack, and smaller ones by a cursor.
+    #[inline]
+    pub fn stacked_from(&self) -> usize {
+        match self.ask(|strategy| strategy.reuse()) {
+            Reuse::Lowest => MOST_BY_CURSOR + 1,
+            Reuse::LastFreed => 0,
         }
     }
 

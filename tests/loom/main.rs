@@ -30,4 +30,11 @@ mod sync {
 mod os {
     pub(crate) use crate::futex;
     pub use polymalloc::os::*;
+
+    pub mod process {
+        /// Loom's threads are not the kernel's.
+        pub fn is_single_threaded() -> bool {
+            false
+        }
+    }
 }

@@ -7,7 +7,7 @@ use super::span::Span;
 use super::stacks::Entry;
 use super::supply::Supply;
 use crate::arena::{CHUNK, PAGE};
-use crate::os::memory;
+use crate::os::{memory, process};
 use std::sync::atomic::Ordering::Relaxed;
 
 impl<'a> Supply<'a> {
@@ -29,8 +29,9 @@ impl<'a> Supply<'a> {
             }),
         });
         // SAFETY: the block is the caller's, and so is the owner. `Tag(0)` is no owner's.
-        let needs_review =
-            unsafe { owner.push(span, index, address).is_some() && span.put(index, Tag(0)).is_some() };
+        let needs_review = unsafe {
+            owner.push(span.bin(), span, index, address).is_some() && span.put(index, Tag(0)).is_some()
+        };
         needs_review && self.review(address) || has_released
     }
 
@@ -74,6 +75,10 @@ impl<'a> Supply<'a> {
     pub fn flush(self, owner: &'a Owner) {
         let spill = |entries: &[Entry]| _ = self.unstack(entries);
         owner.stacks.rearrange(|guard| {
+            if owner.id != self.held && process::is_single_threaded() {
+                // Two threads are here, and libc knows of one. So the other takes no guard.
+                return;
+            }
             if owner.id != self.held && !guard.are_all_guarded(owner.bins()) {
                 return guard.steal(owner.bins(), spill);
             }

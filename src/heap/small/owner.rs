@@ -66,13 +66,6 @@ impl Owner {
         unsafe { self.cursor(bin) }.take()
     }
 
-    /// Whether the size has a current span. If so its next block comes from there, and otherwise from its stack.
-    #[inline(always)]
-    pub unsafe fn has_current(&self, bin: Bin) -> bool {
-        // SAFETY: the cursor is this thread's.
-        unsafe { self.cursor(bin) }.span().is_some()
-    }
-
     /// Takes a block from another word of the current span.
     #[inline(always)]
     pub unsafe fn advance(&self, bin: Bin) -> Option<Block> {
@@ -98,16 +91,17 @@ impl Owner {
     pub unsafe fn take_any(&self, bin: Bin) -> Option<Block> {
         // SAFETY: the promise is the same.
         unsafe {
-            self.take(bin).or_else(|| if self.has_current(bin) { self.advance(bin) } else { self.pop(bin) })
+            let has_span = || self.cursor(bin).span().is_some();
+            self.take(bin).or_else(|| if has_span() { self.advance(bin) } else { self.pop(bin) })
         }
     }
 
-    /// Frees the live block with this index and address, in one of its stacked spans.
+    /// Frees the live block with this index and address, in one of its stacked spans of this bin.
     #[inline(always)]
-    pub unsafe fn push(&self, span: Span, index: usize, address: usize) -> Option<Errand> {
+    pub unsafe fn push(&self, bin: Bin, span: Span, index: usize, address: usize) -> Option<Errand> {
         // SAFETY: the stack is this thread's, and the bin and the index are a span's and a block's.
         let pushed = unsafe {
-            self.stacks.push(span.bin(), || {
+            self.stacks.push(bin, || {
                 span.word(index).flip_own(1 << (index % 64));
                 to_entry(span, index, address)
             })

@@ -8,13 +8,12 @@ use super::stacks::Guard;
 use super::supply::{Supply, has_much_to_spare};
 use crate::arena::{Block, CHUNK, Class, Density, LINE, ShardId};
 use crate::heap::request::Request;
-use crate::strategy::Reuse;
-use crate::tuning::{ALWAYS_DENSE, BORROWED_SPANS, FETCHED_SINGLY, HOT_SIZE, LEAST_STACKED, MOST_EMPTY};
+use crate::tuning::{ALWAYS_DENSE, BORROWED_SPANS, FETCHED_SINGLY, HOT_SIZE, MOST_EMPTY};
 use std::sync::atomic::Ordering::Relaxed;
 
 impl<'a> Supply<'a> {
     fn is_stacked(self, class: Class) -> bool {
-        class.size() >= LEAST_STACKED || self.shards.strategy.ask(|it| it.reuse()) == Reuse::LastFreed
+        class.size() >= self.shards.strategy.stacked_from()
     }
 
     /// Takes a block for `owner`, and says whether it is zero. A new span comes from `shard`.

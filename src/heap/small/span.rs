@@ -1,10 +1,10 @@
 //! One span: where its blocks lie, and the fields of its record.
 
 use super::bitmap::{Bitmaps, OwnerId, Tag, Word};
-use crate::arena::{Bin, Block, Class, PageMap, Record, Run};
+use crate::arena::{Bin, Block, Class, Entry, PageMap, Record, Run};
 use crate::os::loads::{self, Settled};
 use crate::os::{arch, memory};
-use crate::strategy::MAX_SPAN;
+use crate::strategy::{BINS, MAX_SPAN};
 use crate::structures::bitset::words_of;
 use std::mem::offset_of;
 use std::ops::Range;
@@ -85,6 +85,7 @@ impl Span {
                 word.shared.store(if tag.is_stacked() { word.all() } else { 0 }, Relaxed);
             }
         }
+        const { assert!(BINS <= 1 << Entry::BIN_BITS) };
         map.announce(span.starts(), Some(record));
         record.tag.store(tag.0, Release);
         span

@@ -3,11 +3,12 @@
 //! A *guarded* stack is used only with the guard in hand, so another thread can empty it while its own sleeps. Nobody
 //! waits for the guard: a thread that finds it taken does without the stack for that one call. Stacks of the
 //! smallest blocks hold too little to be worth that atomic instruction, and only their own thread touches them.
+//! The same goes for every stack until the process starts its second thread.
 
 use crate::arena::Bin;
-use crate::os::loads::cold_path;
+use crate::os::{loads::cold_path, process};
 use crate::strategy::BINS;
-use crate::tuning::{DRAINING_STACK, FIRST_STACK, LEAST_STACKED, STACK_DEPTH, STACK_ENTRIES};
+use crate::tuning::{DRAINING_STACK, FIRST_STACK, MOST_BY_CURSOR, STACK_DEPTH, STACK_ENTRIES};
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicUsize};
@@ -70,10 +71,11 @@ impl Stacks {
     unsafe fn with<T>(&self, bin: Bin, work: impl FnOnce(&Head) -> Option<T>) -> Option<T> {
         // SAFETY: the bin is in range.
         let head = unsafe { self.heads.get_unchecked(usize::from(bin)) };
-        if head.is_guarded.load(Relaxed) == 0 {
+        if !process::is_single_threaded() && head.is_guarded.load(Relaxed) != 0 {
+            cold_path();
+            let _guard = self.guard()?;
             return work(head);
         }
-        let _guard = self.guard()?;
         work(head)
     }
 
@@ -233,7 +235,7 @@ impl<'a> Stack<'a> {
         self.head.top.store(bottom as u32, Relaxed);
         self.head.limit.store((bottom + depth) as u32, Relaxed);
         self.head.spilled.store(0, Relaxed);
-        self.head.is_guarded.store((self.size >= LEAST_STACKED).into(), Relaxed);
+        self.head.is_guarded.store((self.size > MOST_BY_CURSOR).into(), Relaxed);
     }
 
     /// Sizes a stack that has run empty, or was never used. It doubles if it has pushed out what is wanted now, as

@@ -120,7 +120,7 @@ impl Local {
         // SAFETY: a thread that has an owner's tag holds that owner.
         unsafe {
             if span.tag().is_stacked_for(self.tag()) {
-                (*self.owner.get()).push(span, index, span.block(index).address())
+                (*self.owner.get()).push(span.bin(), span, index, span.block(index).address())
             } else if span.tag() == self.tag()
                 && let Some(needs_review) = span.put_own(index << 32)
             {
