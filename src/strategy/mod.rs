@@ -16,4 +16,4 @@ mod slab;
 pub use chosen::{Chosen, MIN_ALIGN};
 pub use classes::{BINS, MAX_SMALL, MAX_SPAN, Scale};
 pub use placement::Placement;
-pub use rules::Strategy;
+pub use rules::{Reuse, Strategy};
