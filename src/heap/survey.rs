@@ -164,7 +164,7 @@ pub fn survey(memory: &impl Memory, heap: usize, visit: &mut dyn FnMut(Extent)) 
     walk.end_free();
     let [given_back, peak, threads, owners] =
         [GIVEN_BACK, PEAK, THREADS, OWNERS].map(|field| word(memory, heap + field).unwrap_or(0).min(HIGHEST));
-    let metadata = (walk.resident >> granule_shift) * ENTRY_BYTES
+    let metadata = (walk.resident >> geometry.granule_shift) * ENTRY_BYTES
         + walk.spans.max(walk.resident / PAGE) * geometry.record_bytes
         + len / CHUNK * geometry.header_bytes
         + owners.min(MOST_OWNERS) * Owner::USUALLY_RESIDENT;
