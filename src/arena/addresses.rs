@@ -1,7 +1,7 @@
 //! Where a stretch of the arena lies, and the three tables that describe it.
 
 use super::record::Record;
-use super::units::{CHUNK, PAGE, PAGES_IN_CHUNK, Run};
+use super::units::{CHUNK, LINE, PAGE, PAGES_IN_CHUNK, Run};
 
 /// The most that an arena can span. It keeps the number of a 1 KiB granule within 31 bits.
 pub const WINDOW: usize = 1 << 41;
@@ -38,7 +38,7 @@ impl Geometry {
         Self { granule_shift: PAGE.ilog2() as usize, header_bytes, record_bytes, chunk_record_bytes }
     }
 
-    /// For spans of up to 64 blocks that are nodes of a buddy tree, down to `leaf` bytes.
+    /// For spans of up to 64 blocks that are nodes of a buddy tree, down to `leaf` bytes. A record is one cache line.
     pub fn of_nodes(header_bytes: usize, leaf: usize) -> Self {
         let record_bytes = size_of::<Record>() + 2 * size_of::<u64>();
         let chunk_record_bytes = 2 * CHUNK / leaf * record_bytes;
@@ -104,9 +104,12 @@ impl Addresses {
     #[inline]
     pub fn record(&self, run: Run) -> usize {
         let (chunk, offset) = (run.start / CHUNK, run.start % CHUNK);
-        let node = || (CHUNK + offset) >> ((run.len - 1).ilog2() + 1);
-        let index = if self.geometry.is_paged() { offset / PAGE } else { node() - 1 };
-        self.records_of(chunk).wrapping_add(index * self.geometry.record_bytes + 64 - Record::LINKS)
+        let (index, skew) = if self.geometry.is_paged() {
+            (offset / PAGE, LINE - Record::LINKS)
+        } else {
+            ((CHUNK + offset) >> ((run.len - 1).ilog2() + 1), 0)
+        };
+        self.records_of(chunk).wrapping_add(index * self.geometry.record_bytes + skew)
     }
 
     /// Where the shared bitmap of that span lies, if each of its bitmaps has `words`.

@@ -3,7 +3,7 @@
 //!
 //! ```text
 //! | links | what `free` reads | the owner's bitmap | the shared bitmap, if there is room |
-//!         ^ a cache line starts here
+//!         ^ a cache line starts here, unless one holds it all
 //! ```
 
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicUsize};
