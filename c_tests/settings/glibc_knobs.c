@@ -70,10 +70,11 @@ static size_t faults_in_work(void) {
 /* The recipe of real-time programs: reserve once, and never fault again, however long the memory lies idle. */
 TEST(a_program_that_keeps_its_memory_does_not_fault_again) {
     CHECK(mallopt(M_TRIM_THRESHOLD, -1) == 1 && mallopt(M_MMAP_MAX, 0) == 1);
+    /* A large block would leave out a chunk that was begun before main, as on musl. */
+    chain_free(chain_up_to(2 * KIB, 2 * MIB));
     free(touched(96 * MIB));
-    /* One large block has not touched the heap's tables for small ones, which are up to 4% of them. Nor has it
-     * touched a chunk that was begun before main, as on musl. */
-    CHECK_SIZES(faults_in_work(), <, (40 * MIB / 25 + 2 * MIB) / PAGE);
+    /* It has not touched the heap's tables for small blocks. Those are up to 4% of them, and buddy may double them. */
+    CHECK_SIZES(faults_in_work(), <, 2 * 40 * MIB / 25 / PAGE);
     for (int calls = 0; calls < 170; calls++, sleep_ms(10)) free(must(malloc(40)));
     CHECK_SIZES(faults_in_work(), <, 40);
 }
