@@ -75,7 +75,7 @@ pub const MOST_EARNED: usize = 256 * MIB;
 /// Of that, what a shard may keep as whole chunks, beside as much as it uses.
 /// The rest waits in the arena, for any shard.
 pub const MOST_KEPT: usize = 32 * MIB;
-/// A shard that has freed this fraction of what it still uses, and taken next to nothing, is shrinking.
+/// A shard or an owner that has freed this fraction of what it still uses, and taken next to nothing, is shrinking.
 pub const SHRINKING: usize = 4;
 /// A shard that has freed this many times what it still uses gives back its holes without waiting.
 pub const END_OF_BURST: usize = 8;

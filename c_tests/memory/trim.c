@@ -47,15 +47,33 @@ static void *deepen_stacks_and_sleep(void *index) {
     return NULL;
 }
 
-TEST(takes_the_stacks_of_sleeping_threads_too) {
+/* No small size gets a second span, so each would stay current. */
+static void *use_every_size_and_sleep(void *unused) {
+    char *blocks[60][32];
+    for (size_t row = 0; row < COUNT(blocks); row++)
+        for (size_t at = 0; at < 32; at++) blocks[row][at] = touched(at < 16 ? 16 * (at + 1) : 3000);
+    for (size_t row = 0; row < COUNT(blocks); row++)
+        for (size_t at = 0; at < 32; at++) free(blocks[row][at]);
+    pthread_barrier_wait(&together);
+    for (;;) pause();
+    return unused;
+}
+
+static size_t kept_by_a_sleeper(void *(*work)(void *)) {
     enum { SLEEPERS = 8 };
     pthread_barrier_init(&together, NULL, SLEEPERS + 1);
     malloc_trim(0);
     size_t before = proc_number("/proc/self/status", "RssAnon:") * KIB;
-    for (size_t index = 0; index < SLEEPERS; index++) start_thread(deepen_stacks_and_sleep, (void *)index);
+    for (size_t index = 0; index < SLEEPERS; index++) start_thread(work, (void *)index);
     pthread_barrier_wait(&together);
     malloc_trim(0);
-    CHECK_SIZES(proc_number("/proc/self/status", "RssAnon:") * KIB, <, before + SLEEPERS * 96 * KIB);
+    return (proc_number("/proc/self/status", "RssAnon:") * KIB - before) / SLEEPERS;
+}
+
+TEST(takes_the_stacks_of_sleeping_threads_too) { CHECK_SIZES(kept_by_a_sleeper(deepen_stacks_and_sleep), <, 96 * KIB); }
+
+TEST_WITH(takes_the_last_spans_of_threads_that_shrank_and_slept, "POLYMALLOC_STRATEGY=bucket") {
+    CHECK_SIZES(kept_by_a_sleeper(use_every_size_and_sleep), <, 128 * KIB);
 }
 
 TEST(takes_what_sleeping_threads_have_freed) {

@@ -25,6 +25,8 @@ pub struct SizeClass {
 pub struct Lists {
     /// The bytes of all spans.
     pub bytes: usize,
+    /// The most of them that were not empty, since its thread last left its current spans.
+    pub most_used: usize,
     /// What may be empty. It rises when a span is wanted after others were `released`.
     pub allowance: usize,
     pub released: usize,

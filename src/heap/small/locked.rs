@@ -13,7 +13,8 @@ use super::owner::Owner;
 use super::span::{Span, State};
 use crate::arena::{Bin, Block, Class, PageMap, Run};
 use crate::os::lock::Guard;
-use crate::tuning::HOT_SIZE;
+use crate::strategy::MIN_ALIGN;
+use crate::tuning::{HOT_SIZE, MOST_BY_CURSOR, SHRINKING};
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 pub struct Locked<'a> {
@@ -171,6 +172,7 @@ impl<'a> Locked<'a> {
 
     fn emptied(&mut self, span: Span) {
         let (bin, len) = (span.bin(), span.range(self.map).len());
+        let used = self.lists.bytes - self.owner.empty();
         if self.owner.empty() + len <= self.lists.allowance && span.purged() == 0 {
             self.set_state(span, State::Empty);
         } else {
@@ -179,6 +181,11 @@ impl<'a> Locked<'a> {
         }
         // The thread is freeing more than it takes, and may be about to sleep. Only a current span stays with it.
         self.leave_current(bin);
+        let is_shrinking = self.is_holder && used + used / SHRINKING < self.lists.most_used;
+        self.lists.most_used = if is_shrinking { used } else { self.lists.most_used.max(used) };
+        if is_shrinking {
+            self.owner.bins().take(MOST_BY_CURSOR / MIN_ALIGN).for_each(|bin| self.leave_current(bin));
+        }
     }
 
     /// Has an empty span go back to the pages.
