@@ -7,8 +7,9 @@ const MIB: usize = 1 << 20;
 
 /// Each thread has a shard to itself, up to this many, and gets an owner at once. Each costs a few pages a size.
 pub const SHARDS: usize = 64;
-/// But each takes a chunk or two, so under `ulimit -v` there is one shard for this much. The program needs the rest.
-pub const ADDRESSES_PER_SHARD: usize = 64 * MIB;
+/// But a shard takes a chunk or two, and an owner a span of every size. So under `ulimit -v` there is one of each for
+/// this much, however busy the threads are. The program needs the rest.
+pub const ADDRESSES_PER_THREAD: usize = 64 * MIB;
 /// Any further thread gets an owner once it has made this many calls within [`QUIET_MS`]. A call that finds the
 /// common owner locked counts for more.
 pub const BUSY_CALLS: u32 = 512;
@@ -17,8 +18,8 @@ pub const CONTENDED_CALL: u32 = 32;
 pub const MOST_OWNERS: usize = 4096;
 /// libc frees a few blocks in a thread that is past its destructors. Those must not earn it a slot.
 pub const FREES_BEFORE_SLOT: u8 = 8;
-/// How long `fork` and the other threads wait for each other. Either may hold a lock that the other needs.
-pub const FORK_PATIENCE_MS: u64 = 20;
+/// How long a thread waits for one that forks or that grows its shard, which may itself be waiting for the first.
+pub const PATIENCE_MS: u64 = 20;
 
 // ---- Small blocks ----
 

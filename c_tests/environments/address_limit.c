@@ -63,6 +63,38 @@ HELPER(use_threads) {
     run_threads(48, churn_and_stay);
 }
 
+static void *churn_and_sleep(void *seed) {
+    churn((size_t)seed, 2000, 12);
+    pthread_barrier_wait(&all_have_run);
+    for (;;) pause();
+    return NULL;
+}
+
+HELPER(use_threads_in_turn) {
+    pthread_barrier_init(&all_have_run, NULL, 2);
+    for (size_t index = 0; index < 48; index++) {
+        start_thread(churn_and_sleep, (void *)index);
+        pthread_barrier_wait(&all_have_run);
+    }
+    CHECK_SIZES(address_space_bytes(), <, allowance() / 2);
+}
+
+static void *allocate_in_step(void *unused) {
+    for (int step = 0; step < 8; step++) {
+        pthread_barrier_wait(&all_have_run);
+        must(malloc(30 * KIB));
+    }
+    pthread_barrier_wait(&all_have_run);
+    return unused;
+}
+
+/* The stacks take 12 MiB, and so do the blocks. */
+HELPER(run_out_of_room_together) {
+    pthread_barrier_init(&all_have_run, NULL, 48);
+    run_threads(48, allocate_in_step);
+    CHECK_SIZES(proc_number("/proc/self/status", "VmPeak:") * KIB, <, allowance() / 2);
+}
+
 static void run_limited(const char *helper, rlim_t bytes) {
     CHECK(setrlimit(RLIMIT_AS, &(struct rlimit){bytes, bytes}) == 0);
     check_clean(spawn(helper, ""));
@@ -77,6 +109,8 @@ TEST(one_block_grows_through_most_of_it) { run_limited("grow_one_block", GIB); }
 TEST(calloc_uses_the_holes_that_are_left) { run_limited("refill_holes", 200 * MIB); }
 TEST(a_refused_realloc_uses_up_none) { run_limited("ask_for_too_much", 2 * GIB); }
 TEST(threads_reserve_none_of_their_own) { run_limited("use_threads", 100 * MIB); }
+TEST(busy_threads_leave_most_of_it) { run_limited("use_threads_in_turn", 100 * MIB); }
+TEST(threads_that_run_out_of_room_together_get_more_once) { run_limited("run_out_of_room_together", 100 * MIB); }
 
 /* `ulimit -d` counts only what is writable. */
 TEST(a_limit_on_data_alone) {

@@ -83,3 +83,17 @@ TEST(bursts_of_messages_seldom_fault) {
     run_threads(16, queue_bursts);
     CHECK_SIZES(page_faults() - before, <, 150000);
 }
+
+static void *churn_and_stay(void *seed) {
+    churn((size_t)seed, 2000, 12);
+    pthread_barrier_wait(&all_bursting);
+    return NULL;
+}
+
+/* Each has a span of dozens of sizes, and a few blocks in each. Only spans that fill may get huge pages. */
+TEST_WITH(spans_of_busy_threads_that_share_a_shard, "MALLOC_ARENA_MAX=1") {
+    pthread_barrier_init(&all_bursting, NULL, 49);
+    for (size_t index = 0; index < 48; index++) start_thread(churn_and_stay, (void *)index);
+    pthread_barrier_wait(&all_bursting);
+    CHECK_SIZES(huge_bytes(), <=, 16 * MIB);
+}

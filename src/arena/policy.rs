@@ -1,7 +1,7 @@
 //! What the user has asked of the heap, by a setting or by `mallopt`. Any of it may change at any time.
 
 use crate::config::HugePages;
-use crate::tuning::{ADDRESSES_PER_SHARD, MOST_MAPPINGS, PERIOD_MS, SHARDS};
+use crate::tuning::{ADDRESSES_PER_THREAD, MOST_MAPPINGS, PERIOD_MS, SHARDS};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicUsize};
 
@@ -111,8 +111,16 @@ impl Policy {
         self.mmap_max.get().unwrap_or(MOST_MAPPINGS).min(MOST_MAPPINGS)
     }
 
+    /// How many threads the address limit lets have memory to themselves.
+    fn affordable_threads(&self) -> usize {
+        self.address_limit.get().map_or(usize::MAX, |bytes| bytes / ADDRESSES_PER_THREAD)
+    }
+
     pub fn shards(&self) -> usize {
-        let affordable = self.address_limit.get().map_or(SHARDS, |bytes| bytes / ADDRESSES_PER_SHARD);
-        self.arena_max.get().filter(|&most| most > 0).unwrap_or(affordable).clamp(1, SHARDS)
+        self.arena_max.get().filter(|&most| most > 0).unwrap_or(self.affordable_threads()).clamp(1, SHARDS)
+    }
+
+    pub fn most_owners(&self) -> usize {
+        self.affordable_threads().max(self.shards())
     }
 }

@@ -9,7 +9,6 @@ use std::mem::MaybeUninit;
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, compiler_fence};
-use std::time::Duration;
 
 #[repr(align(64))]
 pub struct Turn<T> {
@@ -100,7 +99,7 @@ pub fn patiently<T>(mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
         match round {
             0 => {}
             1..futex::SPINS => futex::spin_loop(),
-            _ => futex::sleep(Duration::from_micros(50)),
+            _ => futex::sleep(futex::POLL),
         }
         attempt()
     })

@@ -9,6 +9,14 @@ pub use std::sync::atomic::AtomicU32 as Word;
 /// A lock is held for less time than two system calls take, so a waiter looks this often before it sleeps.
 pub const SPINS: u32 = 100;
 
+/// The sleep between two looks at something that wakes nobody when it changes.
+pub const POLL: Duration = Duration::from_micros(50);
+
+/// One item for each [`POLL`] in so many milliseconds.
+pub fn polls_in(ms: u64) -> std::ops::Range<u64> {
+    0..ms * 1000 / POLL.as_micros() as u64
+}
+
 /// Sleeps if `word` holds `expected`, until woken or for at most `timeout`. It may return early.
 /// Returns false only if the time ran out.
 pub fn wait(word: &Word, expected: u32, timeout: Option<Duration>) -> bool {

@@ -6,6 +6,7 @@ use standard::sync::atomic::Ordering::Relaxed;
 use standard::time::Duration;
 
 pub use crate::atomic::AtomicU32 as Word;
+pub use polymalloc::os::futex::POLL;
 
 pub const SPINS: u32 = 1;
 

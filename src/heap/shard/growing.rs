@@ -6,9 +6,11 @@ use super::shards::{Locked, Shards};
 use crate::arena::{CHUNK, Class, Density, Loan, ShardId};
 use crate::heap::huge::Verdict;
 use crate::heap::request::Request;
+use crate::os::futex;
 use crate::strategy::MAX_SPAN;
-use crate::tuning::ALWAYS_DENSE;
+use crate::tuning::{ALWAYS_DENSE, PATIENCE_MS};
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// The run that an attempt needs.
 #[derive(Clone, Copy)]
@@ -25,9 +27,9 @@ const BOUGHT_TOGETHER: usize = 4 * CHUNK;
 impl Shards {
     /// Tries `attempt` in a shard, and again with more chunks if it lacks room.
     #[inline]
-    pub fn with_room<T>(
-        &self,
-        mut shard: Locked,
+    pub fn with_room<'a, T>(
+        &'a self,
+        mut shard: Locked<'a>,
         need: Need,
         mut attempt: impl FnMut(&mut Locked, Density) -> Result<T, Lack>,
     ) -> Option<T> {
@@ -40,13 +42,37 @@ impl Shards {
                 }
                 outcome
             }
-            Err(lack) => self.with_more_room(shard, need, lack, &mut attempt)?,
+            Err(lack) => self.in_turn(shard, need, lack, &mut attempt)?,
         };
         self.stay_within_limit();
         Some(outcome)
     }
 
+    /// Threads that share a shard run out of room together, and a loan for each could use up a `ulimit -v`. So one
+    /// asks, and the others try again meanwhile. They do not wait long: it may be stopped, or left behind by `fork`.
     #[cold]
+    fn in_turn<'a, T>(
+        &'a self,
+        mut shard: Locked<'a>,
+        need: Need,
+        mut lack: Lack,
+        attempt: &mut dyn FnMut(&mut Locked, Density) -> Result<T, Lack>,
+    ) -> Option<T> {
+        let (id, mut polls) = (shard.site.shard, futex::polls_in(PATIENCE_MS));
+        while self.get(id).is_growing.swap(true, Relaxed) && polls.next().is_some() {
+            drop(shard);
+            futex::sleep(futex::POLL);
+            shard = self.lock(id);
+            match attempt(&mut shard, need.density) {
+                Ok(outcome) => return Some(outcome),
+                Err(still) => lack = still,
+            }
+        }
+        let outcome = self.with_more_room(shard, need, lack, attempt);
+        self.get(id).is_growing.store(false, Relaxed);
+        outcome
+    }
+
     fn with_more_room<T>(
         &self,
         shard: Locked,
@@ -85,12 +111,19 @@ impl Shards {
         anywhere.find_map(|(other, density): (ShardId, _)| attempt(&mut self.lock(other), density).ok())
     }
 
-    /// Claims the pages for a span of `class`, whose first block is for `request`.
+    /// Claims the pages for a span of `class`, whose first block is for `request`. Unless it `may_fill`, it gets no
+    /// huge page.
     #[inline]
-    pub fn allocate_span(&self, id: ShardId, class: Class, request: Request) -> Option<Claim> {
+    pub fn allocate_span(
+        &self,
+        id: ShardId,
+        class: Class,
+        request: Request,
+        may_fill: bool,
+    ) -> Option<Claim> {
         let (verdict, len) = (self.get(id).evidence.verdict(request.size, request.zeroed), class.span_len());
         // As for a large block, a huge page would also make resident the pages past the request's end.
-        let fills = request.size <= ALWAYS_DENSE || 4 * request.size >= 3 * class.size();
+        let fills = may_fill && (request.size <= ALWAYS_DENSE || 4 * request.size >= 3 * class.size());
         let density = if verdict == Verdict::Written && fills { Density::Dense } else { Density::Sparse };
         self.note_used(id);
         self.get(id).note_taken(len);

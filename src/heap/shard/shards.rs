@@ -9,7 +9,7 @@ use crate::os::lock::Guard;
 use crate::strategy::Chosen;
 use crate::tuning::SHARDS;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU8, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
 
 /// The shard of what a child of `fork` found half changed. Its blocks stay valid, and its pages are not used again.
 pub const ORPHANED: ShardId = SHARDS as ShardId + 1;
@@ -27,6 +27,8 @@ pub struct Shard {
     pub idle: AtomicUsize,
     /// The bytes that have been freed here, less those taken since. Threads race for it, and it only guides a choice.
     pub freed: AtomicUsize,
+    /// A thread is getting chunks for it. This too only guides a choice.
+    pub is_growing: AtomicBool,
     pub state: Lock<State>,
 }
 
@@ -89,6 +91,7 @@ impl Shards {
                     evidence: Evidence::new(),
                     idle: AtomicUsize::new(0),
                     freed: AtomicUsize::new(0),
+                    is_growing: AtomicBool::new(false),
                     state: Lock::new(State { pages: Pages::new(), recent: Recent::NEW }),
                 }
             }; _],

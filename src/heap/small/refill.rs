@@ -76,29 +76,32 @@ impl<'a> Supply<'a> {
         class: Class,
         request: Request,
     ) -> Option<(Block, bool)> {
-        let ((class, may_borrow), _) = self.locked(owner, |locked| {
+        let ((class, may_borrow, is_first), _) = self.locked(owner, |locked| {
             let spans = locked.class(class.bin);
             let is_hot = spans.bytes >= HOT_SIZE && owner.id == self.held;
             let class = if is_hot { self.shards.strategy.ask(|it| it.when_hot(class)) } else { class };
             spans.borrowed = spans.borrowed.saturating_add(1);
             // Borrowing needs a lock for each block. So a thread that keeps at it gets a span of its own now and then.
             let is_due = spans.borrowed as usize > BORROWED_SPANS * class.capacity();
+            let is_first = spans.bytes == 0;
             // What other sizes have left empty comes first.
             locked.release_empty(class.span_len());
-            (class, !is_due && owner.id != SAMPLED)
+            (class, !is_due && owner.id != SAMPLED, is_first)
         });
         let would_grow = || self.shards.get(shard).idle.load(Relaxed) < class.span_len();
         if let Some(taken) = (may_borrow && would_grow()).then(|| self.borrow(owner, class)).flatten() {
             return Some(taken);
         }
-        let Some(claim) = self.shards.allocate_span(shard, class, request) else {
+        let policy = &self.shards.arena.policy;
+        // The first span of a size is often barely used. Those of owners that share a shard would earn it huge pages.
+        let may_fill = !is_first || self.owners.held() <= policy.shards();
+        let Some(claim) = self.shards.allocate_span(shard, class, request, may_fill) else {
             let mut others = self.owners.iter().filter(|other| other.id != SAMPLED && owner.id != SAMPLED);
             return others.find_map(|other| self.locked(other, |locked| self.take_from(locked, class)).0);
         };
         // The room that the blocks leave over moves the first, by steps that keep their alignment.
         let (step, left) = (LINE.max(1 << class.size().trailing_zeros()), claim.run.len % class.size());
         let lead = if self.shards.strategy.ask(|it| it.staggers()) { claim.run.lead(step, left) } else { 0 };
-        let policy = &self.shards.arena.policy;
         let budget = if policy.is_eager() { 0 } else { self.budget().min(MOST_EMPTY) };
         let is_dense = self.shards.arena.chunk(claim.run.start / CHUNK).owner().density() == Density::Dense;
         let (taken, _) = self.locked(owner, |locked| {

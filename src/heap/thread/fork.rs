@@ -10,11 +10,8 @@ use crate::arena::{Owner, ShardId};
 use crate::heap::shard::{ORPHANED, Shards, State};
 use crate::heap::small::Supply;
 use crate::os::{futex, process, thread};
-use crate::tuning::FORK_PATIENCE_MS;
+use crate::tuning::PATIENCE_MS;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::time::Duration;
-
-const POLL: Duration = Duration::from_micros(50);
 
 impl Threads {
     /// Lets the other threads leave their slow paths. The caller is not inside one itself.
@@ -23,10 +20,10 @@ impl Threads {
         local.set_forks(local.forks.get() + 1);
         local.forked_in.set(process::id());
         self.pause.begin(local.forked_in.get());
-        let mut polls = 0..5 * FORK_PATIENCE_MS as u128 * 1000 / POLL.as_micros();
+        let mut polls = futex::polls_in(5 * PATIENCE_MS);
         let mut wait_while = |is_busy: &dyn Fn() -> bool| {
             while is_busy() && polls.next().is_some() {
-                futex::sleep(POLL);
+                futex::sleep(futex::POLL);
             }
         };
         self.registry.slots().for_each(|slot| wait_while(&|| slot.is_inside.load(SeqCst)));
@@ -91,6 +88,7 @@ impl Threads {
             self.registry.after_fork();
             let locked = shards.used().chain([ORPHANED]).filter(|&id| shards.get(id).state.is_locked());
             locked.for_each(|id| orphan(shards, id));
+            shards.used().for_each(|id| shards.get(id).is_growing.store(false, Relaxed));
             self.owners.vacate_all_but(self.registry.slots().map(|slot| slot.owner.load(Relaxed)));
             for owner in self.owners.iter() {
                 // If the caller is a thread that a handler has started, the one that forked runs on in its fast paths.

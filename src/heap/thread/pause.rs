@@ -5,7 +5,7 @@
 //! instant of the copy, the child does without (`fork.rs`).
 
 use crate::os::futex::{self, Word};
-use crate::tuning::FORK_PATIENCE_MS;
+use crate::tuning::PATIENCE_MS;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
@@ -50,7 +50,7 @@ impl Pause {
     pub fn end_if_inherited(&self, is_parent: impl Fn(usize) -> bool, mend: impl FnOnce()) {
         while self.is_on() {
             match self.process.load(SeqCst) {
-                MENDING => futex::sleep(Duration::from_micros(50)),
+                MENDING => futex::sleep(futex::POLL),
                 process if !is_parent(process) => return,
                 parent if self.process.compare_exchange(parent, MENDING, SeqCst, SeqCst).is_ok() => {
                     mend();
@@ -68,7 +68,7 @@ impl Pause {
             if forks == 0 || forks & STALLED != 0 {
                 return;
             }
-            if !futex::wait(&self.forks, forks, Some(Duration::from_millis(FORK_PATIENCE_MS))) {
+            if !futex::wait(&self.forks, forks, Some(Duration::from_millis(PATIENCE_MS))) {
                 let _ = self.forks.compare_exchange(forks, forks | STALLED, SeqCst, Relaxed);
                 return;
             }

@@ -6,7 +6,7 @@ use super::registry::Registry;
 use crate::arena::Policy;
 use crate::heap::small::{COMMON, Owner, Owners};
 use crate::os::{process, thread};
-use crate::tuning::{BUSY_CALLS, CONTENDED_CALL, FREES_BEFORE_SLOT, MOST_OWNERS, QUIET_MS};
+use crate::tuning::{BUSY_CALLS, CONTENDED_CALL, FREES_BEFORE_SLOT, QUIET_MS};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
@@ -99,7 +99,7 @@ impl Threads {
         let is_contended = self.owners.get(COMMON).is_some_and(Owner::is_locked);
         let is_busy =
             local.count_common_call(if is_contended { CONTENDED_CALL } else { 1 }, QUIET_MS) >= BUSY_CALLS;
-        let own = self.owners.hold_any(if is_busy { MOST_OWNERS } else { policy.shards() });
+        let own = self.owners.hold_any(if is_busy { policy.most_owners() } else { policy.shards() });
         let owner = own.or_else(|| self.owners.get_or_make(COMMON));
         slot.owner.store(own.map_or(0, |own| own.id), Relaxed);
         local.set_owner(owner, own.is_some());
