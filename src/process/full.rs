@@ -1,5 +1,6 @@
 //! This process's state for `POLYMALLOC_CHECK=full`, and the way into it.
 
+use super::forks;
 use super::instance::{heap, local};
 use crate::checks::{Caller, Full, Session};
 use crate::config::{self, Check};
@@ -16,7 +17,7 @@ pub fn is_on() -> bool {
 
 #[inline(always)]
 pub fn enter(local: &Local, call: Call) -> Session<'_> {
-    FULL.enter(Caller { heap: heap(), local, call, frame: Frame::here() })
+    FULL.enter(Caller { heap: heap(), local, call, frame: Frame::here() }, forks::is_new_child)
 }
 
 /// For `work` that may give memory back, outside any call on a block. It waits while the exit inspects the heap.

@@ -4,7 +4,7 @@ use super::depot::Depot;
 use super::fence::Trace;
 use super::quarantine::{Quarantine, Waiting};
 use super::tracer::Tracer;
-use crate::checks::turn::{Held, Later, Turn, patiently};
+use crate::checks::turn::{Held, Later, Turn};
 use crate::fault::{self, Call};
 use crate::heap::{Found, Heap, Local, Span};
 use crate::host::unwind::Frame;
@@ -99,21 +99,25 @@ impl Full {
         }
     }
 
+    /// `is_new_child` says whether `fork` has left the other threads behind, and [`Self::after_fork`] is yet to come.
     #[inline(always)]
-    pub fn enter<'a>(&'a self, caller: Caller<'a>) -> Session<'a> {
+    pub fn enter<'a>(&'a self, caller: Caller<'a>, is_new_child: fn() -> bool) -> Session<'a> {
         let first = hash::mix(thread::id()) >> (usize::BITS - LANES.ilog2());
         caller.local.checks.set(caller.local.checks.get().wrapping_add(1));
-        let lane = self.lanes[first].try_take().or_else(|| self.another_lane(first));
+        let lane = self.lanes[first].try_take().or_else(|| self.another_lane(first, is_new_child));
         Session { full: self, caller, lane }
     }
 
     #[cold]
-    fn another_lane(&self, first: usize) -> Option<Held<'_, Lane>> {
-        while ![0, thread::id()].contains(&self.inspector.load(SeqCst)) && !fault::is_stopping() {
+    fn another_lane(&self, first: usize, is_new_child: fn() -> bool) -> Option<Held<'_, Lane>> {
+        while ![0, thread::id()].contains(&self.inspector.load(SeqCst))
+            && !fault::is_stopping()
+            && !is_new_child()
+        {
             futex::sleep(Duration::from_millis(1));
         }
-        let any = || (0..LANES).find_map(|step| self.lanes[(first + step) % LANES].try_take());
-        let lane = if fault::is_stopping() { any() } else { patiently(any) };
+        let mut lanes = (0..LANES).map(|step| &self.lanes[(first + step) % LANES]);
+        let lane = if fault::is_stopping() { lanes.find_map(Turn::try_take) } else { Turn::take_any(lanes) };
         self.is_torn.fetch_or(lane.is_none(), SeqCst);
         lane
     }
@@ -158,5 +162,18 @@ impl Session<'_> {
             None => 0,
         };
         Trace::new(stack, thread::known_id())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_child_that_was_forked_during_an_inspection_does_without_a_lane() {
+        let full = Full::new();
+        let _held = full.lanes.each_ref().map(Turn::try_take);
+        full.inspector.store(thread::id() + 1, SeqCst);
+        assert!(full.another_lane(0, || true).is_none() && full.is_torn.load(SeqCst));
     }
 }
