@@ -47,9 +47,33 @@ impl Guards {
         let is_known_to_free =
             || blocks().any(|it| it.state == State::Freed && notes.uses[it.slot].site == site);
         let needs = size.max(1).next_multiple_of(memory::page_size());
-        let fits =
-            needs * (1 + 8 * from_site) <= room && (luck % (OPEN_BYTES / 4) < room || is_known_to_free());
+        let fits = needs * (1 + 8 * from_site) <= room
+            && (is_worth_the_risk(needs, room, luck) || is_known_to_free());
         let vacant = blocks().filter(|block| fits && matches!(block.state, State::Unused | State::Freed));
         vacant.map(|block| block.slot).min_by_key(|&slot| notes.uses[slot].freed_at)
+    }
+}
+
+/// Whether to guard a block that may never be freed. The last room is for blocks of one page: a larger one could take
+/// it all at a stroke, and nothing would be guarded again.
+fn is_worth_the_risk(needs: usize, room: usize, luck: usize) -> bool {
+    luck % (OPEN_BYTES / 4) + 8 * (needs - memory::page_size()) < room
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn large_leaks_leave_room_whatever_their_luck() {
+        let page = memory::page_size();
+        for needs in (2 * page..=SLOT_BYTES).step_by(page) {
+            let mut room = OPEN_BYTES;
+            while needs <= room && is_worth_the_risk(needs, room, 0) {
+                room -= needs;
+            }
+            assert!((3 * needs..=OPEN_BYTES / 2).contains(&room), "blocks of {needs} bytes left {room}");
+            assert!(is_worth_the_risk(page, room, 0));
+        }
     }
 }
