@@ -4,9 +4,8 @@
 
 use super::pin::Pin;
 use super::space::Space;
-use super::units::{CHUNK, PAGE, Run};
+use super::units::{CHUNK, Run};
 use crate::os::memory::{self, MapError};
-use crate::structures::runs::PageSet;
 use crate::tuning::MOST_HUGE_EDGES;
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
@@ -112,19 +111,12 @@ impl Backing {
     }
 
     /// Lets `discard` give back parts of a chunk, and only then splits its huge page: the kernel's work is for
-    /// each page that is still `kept`.
-    pub fn splitting_last<T>(
-        &self,
-        space: &Space,
-        index: usize,
-        kept: PageSet,
-        discard: impl FnOnce() -> T,
-    ) -> T {
-        let was_huge = space.chunk(index).huge.swap(false, Relaxed);
+    /// each page that stays. One of those is at the offset `kept`.
+    pub fn splitting_last<T>(&self, space: &Space, kept: usize, discard: impl FnOnce() -> T) -> T {
+        let was_huge = space.chunk(kept / CHUNK).huge.swap(false, Relaxed);
         let outcome = discard();
-        if was_huge && kept != 0 {
-            let address = space.address(index * CHUNK) + kept.trailing_zeros() as usize * PAGE;
-            memory::split_huge(address / memory::page_size() * memory::page_size());
+        if was_huge {
+            memory::split_huge(space.address(kept) / memory::page_size() * memory::page_size());
         }
         outcome
     }

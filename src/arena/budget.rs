@@ -1,77 +1,88 @@
-//! How much idle memory to keep. The arena has a budget, and so has each shard. All amounts are bytes.
+//! How much idle memory the process may keep. There is one budget for all its shards. All amounts are bytes.
 //!
 //! Giving memory back costs little, but faulting it in again costs a great deal. So the allowance is small,
 //! and rises only for a program that *cycles*: one that wants memory again just after it went back.
+//!
+//! Threads race here. The worst that comes of it is a wrong allowance for a period.
 
-use crate::tuning::MOST_EARNED;
+use crate::tuning::{END_OF_BURST, IDLE_FLOOR, MOST_EARNED, WORTHWHILE};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
+/// The pages of all shards.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Usage {
+    pub in_use: usize,
+    pub idle: usize,
+}
+
+#[repr(C, align(64))]
 pub struct Budget {
-    earned: usize,
-    /// What went back in this period and has not been wanted since, and the same for the period before.
-    given_back: [usize; 2],
-    /// What has been freed with hardly anything taken in between.
-    streak: usize,
-    /// What the kernel would not take back in this period.
-    refused: usize,
+    earned: AtomicUsize,
+    /// What went back early and has not been wanted since: in this period, and in the one before.
+    given_back: [AtomicUsize; 2],
+    /// The new memory that blocks have filled since the last sweep began.
+    pub grown: AtomicUsize,
+}
+
+fn lower(count: &AtomicUsize, len: usize) -> usize {
+    let before = count.load(Relaxed);
+    if before > 0 {
+        count.store(before.saturating_sub(len), Relaxed);
+    }
+    before.min(len)
 }
 
 impl Budget {
-    pub const NEW: Self = Self { earned: 0, given_back: [0; 2], streak: 0, refused: 0 };
-
-    #[inline]
-    pub fn earned(&self) -> usize {
-        self.earned
+    pub(super) const fn new() -> Self {
+        // SAFETY: integers.
+        unsafe { std::mem::zeroed() }
     }
 
-    #[inline]
-    pub fn streak(&self) -> usize {
-        self.streak
+    fn given_back(&self) -> usize {
+        self.given_back.iter().map(|len| len.load(Relaxed)).sum()
     }
 
-    /// The floor rises through a long run of frees, so that memory goes back in few, large pieces.
-    #[inline]
-    pub fn allowance(&self, floor: usize) -> usize {
-        floor.max(self.streak / 64) + self.earned + self.refused
+    /// What the program is known to cycle through, or may be about to.
+    pub fn cycled(&self) -> usize {
+        self.earned.load(Relaxed) + self.given_back()
     }
 
-    /// Notes that `len` bytes were put in use.
-    #[inline]
-    pub fn taken(&mut self, len: usize) {
-        self.streak = self.streak.saturating_sub(8 * len);
+    /// Whether a burst is over: far more has been freed than is left.
+    pub fn is_burst_over(&self, usage: Usage) -> bool {
+        usage.idle + self.given_back() > END_OF_BURST * usage.in_use
     }
 
-    /// Notes that `len` bytes were wanted and were not at hand.
+    /// What may stay idle. The end of a burst that is larger than could be earned forfeits all that was.
+    pub fn allowance(&self, usage: Usage) -> usize {
+        if self.is_burst_over(usage) && usage.idle + self.given_back() > MOST_EARNED + usage.in_use {
+            lower(&self.earned, usize::MAX);
+        }
+        IDLE_FLOOR + usage.in_use / WORTHWHILE + self.earned.load(Relaxed).min(MOST_EARNED + usage.in_use)
+    }
+
+    /// Notes that `len` bytes were wanted and were not resident.
     #[inline]
-    pub fn missed(&mut self, mut len: usize, in_use: usize) {
-        for given_back in &mut self.given_back {
-            let regretted = len.min(*given_back);
-            (len, *given_back) = (len - regretted, *given_back - regretted);
-            self.earned = (self.earned + 2 * regretted).min(self.earned.max(MOST_EARNED + in_use));
+    pub fn missed(&self, len: usize) {
+        let regretted = self.given_back.iter().fold(0, |sum, it| sum + lower(it, len - sum));
+        if regretted > 0 {
+            self.earned.fetch_add(2 * regretted, Relaxed);
         }
     }
 
-    /// A run of frees that is longer than could be earned is the end of a burst, and forfeits it all.
-    #[inline]
-    pub fn freed(&mut self, len: usize, in_use: usize) {
-        self.streak += len;
-        if self.streak > MOST_EARNED + in_use {
-            self.earned = 0;
-        }
-    }
-
-    /// Notes that `len` bytes went back, and that the kernel refused to take `refused` more.
-    pub fn gave_back(&mut self, len: usize, refused: usize) {
-        self.given_back[0] += len;
-        self.refused += refused;
+    /// Notes that `len` bytes went back before a period had shown them to be unneeded.
+    pub fn gave_back(&self, len: usize) {
+        self.given_back[0].fetch_add(len, Relaxed);
     }
 
     /// Notes that `len` bytes went back because nobody needed them.
-    pub fn outlived(&mut self, len: usize) {
-        self.earned = self.earned.saturating_sub(len);
+    pub fn outlived(&self, len: usize) {
+        lower(&self.earned, 2 * len);
     }
 
-    pub fn end_period(&mut self) {
-        (self.given_back, self.refused) = ([0, self.given_back[0]], 0);
+    pub fn end_period(&self, usage: Usage) {
+        self.given_back[1].store(self.given_back[0].swap(0, Relaxed), Relaxed);
+        self.earned.fetch_min(MOST_EARNED + usage.in_use, Relaxed);
     }
 }
 
@@ -83,22 +94,23 @@ mod tests {
 
     /// A budget that gave back 100 MiB, and was asked for them again some periods later.
     fn asked_again_after(periods: usize) -> Budget {
-        let mut budget = Budget::NEW;
-        budget.gave_back(100 * MIB, 0);
-        (0..periods).for_each(|_| budget.end_period());
-        budget.missed(100 * MIB, 0);
+        let budget = Budget::new();
+        budget.gave_back(100 * MIB);
+        (0..periods).for_each(|_| budget.end_period(Usage::default()));
+        budget.missed(100 * MIB);
         budget
     }
 
     #[test]
     fn only_memory_wanted_again_soon_raises_the_allowance() {
-        assert_eq!([0, 1, 2].map(|periods| asked_again_after(periods).allowance(MIB) / MIB), [201, 201, 1]);
+        let earned = |periods| asked_again_after(periods).allowance(Usage::default()) - IDLE_FLOOR;
+        assert_eq!([0, 1, 2].map(earned), [200 * MIB, 200 * MIB, 0]);
     }
 
     #[test]
-    fn a_long_run_of_frees_forfeits_what_was_earned() {
-        let mut budget = asked_again_after(0);
-        budget.freed(MOST_EARNED + 1, 0);
-        assert!(budget.allowance(MIB) < 10 * MIB);
+    fn only_the_end_of_a_larger_burst_forfeits_what_was_earned() {
+        let allowance = |in_use, idle| asked_again_after(0).allowance(Usage { in_use, idle });
+        assert!(allowance(0, MOST_EARNED) > 200 * MIB && allowance(100 * MIB, 500 * MIB) > 200 * MIB);
+        assert_eq!(allowance(0, MOST_EARNED + 1), IDLE_FLOOR);
     }
 }

@@ -3,12 +3,12 @@
 //! A page is *dirty* from when it is put in use until it goes back to the kernel, and *clean*, so zero,
 //! otherwise. A free dirty page is *idle*: it may be resident, and nobody is using it.
 
-use super::units::{Density, ShardId};
+use super::units::{CHUNK, Density, PAGE, ShardId};
 use crate::structures::runs::PageSet;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 
-/// A set of a chunk's pages that one thread at a time changes, and any may read.
+/// A set of a chunk's pages that any thread may read. One at a time changes it, unless all use [`Self::put`].
 #[repr(transparent)]
 pub struct SharedSet([AtomicU64; 2]);
 
@@ -32,6 +32,18 @@ impl SharedSet {
     #[inline]
     pub fn remove(&self, pages: PageSet) {
         self.set(self.get() & !pages);
+    }
+
+    /// Puts the page at `offset` in the set or out of it, atomically. Returns whether that was a change.
+    #[inline]
+    pub fn put(&self, offset: usize, is_in: bool) -> bool {
+        let page = offset % CHUNK / PAGE;
+        let (word, bit) = (&self.0[page / 64], 1 << (page % 64));
+        match is_in {
+            _ if (word.load(Relaxed) & bit != 0) == is_in => false,
+            true => word.fetch_or(bit, AcqRel) & bit == 0,
+            false => word.fetch_and(!bit, AcqRel) & bit != 0,
+        }
     }
 }
 
@@ -79,12 +91,38 @@ impl Owner {
     }
 }
 
-/// Whether a buddy tree has holes of less than a page that have not gone back to the kernel.
-#[derive(Clone, Copy)]
-pub enum SmallHoles {
-    None,
-    New,
+/// What a sweep may find of some kind of free memory in a chunk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Age {
+    Nothing,
+    /// Too little to be worth the loss of a huge page.
+    Left,
+    /// Some that the last sweep found too.
     Aged,
+    New,
+}
+
+/// An [`Age`] that any thread may change. It only tells a sweep where to look.
+#[repr(transparent)]
+pub struct SharedAge(AtomicU8);
+
+impl SharedAge {
+    #[inline]
+    pub fn get(&self) -> Age {
+        *[Age::Nothing, Age::Left, Age::Aged].get(usize::from(self.0.load(Relaxed))).unwrap_or(&Age::New)
+    }
+
+    #[inline]
+    pub fn raise(&self, age: Age) {
+        if self.0.load(Relaxed) < age as u8 {
+            self.0.fetch_max(age as u8, AcqRel);
+        }
+    }
+
+    /// For a sweep that is about to look.
+    pub fn clear(&self) {
+        self.0.swap(Age::Nothing as u8, AcqRel);
+    }
 }
 
 /// The fields are written under the owner's lock, or by the one thread that is moving the chunk.
@@ -93,25 +131,24 @@ pub enum SmallHoles {
 pub struct Chunk {
     pub free: SharedSet,
     pub dirty: SharedSet,
-    /// The pages that were idle when the current period began, and have been since.
+    /// The pages that the last sweep found idle, and that have been since.
     pub aged: SharedSet,
     /// One more than the number of the list that it is on, by the longest run that starts in it; or zero.
     pub list: AtomicU32,
     pub previous: Link,
     pub next: Link,
-    /// The first and the last page of each large block.
+    /// The first and the last page of each large block. These three change with no lock.
     pub starts: SharedSet,
     pub ends: SharedSet,
     /// Those of `starts` whose block is staggered.
     pub staggered: SharedSet,
-    /// It is on its shard's stack of chunks that have been empty, above `next_empty`.
-    pub stacked: AtomicBool,
-    pub next_empty: Link,
-    /// A [`SmallHoles`].
-    pub small_holes: AtomicU8,
+    /// The offset up to which a purge has taken the free nodes of its tree.
+    pub tree_swept: AtomicU32,
+    /// The free blocks of the spans that start here.
+    pub in_spans: SharedAge,
+    /// The free nodes of a buddy tree that are less than a page.
+    pub in_tree: SharedAge,
     pub(crate) owner: AtomicU8,
-    /// It is mapped, and holds what dense blocks left there.
-    pub(super) was_dense: AtomicBool,
     pub(crate) mapped: AtomicBool,
     /// The kernel has been asked for a huge page here.
     pub(super) advised: AtomicBool,

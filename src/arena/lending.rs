@@ -1,4 +1,4 @@
-//! The arena: it lends chunks to shards, takes them back, and returns to the kernel what stays idle.
+//! The arena: it lends chunks to shards, and returns to the kernel those that come back.
 //!
 //! Its lock is the one thing that all shards share. It is held to flip a few bits, and never across a system
 //! call: chunks are taken out of stock, changed, and put back.
@@ -6,18 +6,19 @@
 use super::addresses::Geometry;
 use super::annex::Plot;
 use super::backing::{Backing, stretches};
-use super::chunk::Chunk;
+use super::budget::Budget;
+use super::chunk::{Chunk, Owner};
 use super::mappings::Mappings;
 use super::page_map::PageMap;
 use super::policy::Policy;
 use super::quota::Quota;
 use super::secret::Secret;
 use super::space::Space;
-use super::stock::{State, Stock};
-use super::units::{CHUNK, Density, bytes_in};
+use super::stock::Stock;
+use super::units::CHUNK;
 use crate::os::memory::{self, MapError};
 use crate::os::{Mapping, SharedLock};
-use crate::tuning::{ARENA_FLOOR, LARGEST_REUSED, MOST_OBSTACLES, WORTH_UNMAPPING};
+use crate::tuning::{LARGEST_REUSED, MOST_OBSTACLES, WORTH_UNMAPPING};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -27,10 +28,7 @@ pub struct Loan {
     pub chunks: usize,
     /// The first chunk, if only that will do.
     pub at: Option<usize>,
-    pub density: Density,
     pub huge: bool,
-    /// The blocks will be barely written, so what dense blocks left resident would be wasted on them.
-    pub barely_written: bool,
 }
 
 #[repr(C)]
@@ -39,17 +37,10 @@ pub struct Arena {
     pub policy: Policy,
     pub secret: Secret,
     pub quota: Quota,
+    pub budget: Budget,
     pub backing: Backing,
     pub mappings: Mappings,
     stock: SharedLock<Stock>,
-}
-
-fn state_of(chunk: &Chunk) -> State {
-    match (chunk.mapped.load(Relaxed), chunk.dirty.get() != 0) {
-        (false, _) => State::Unmapped,
-        (true, false) => State::Clean,
-        (true, true) => State::Idle,
-    }
 }
 
 impl Arena {
@@ -61,6 +52,7 @@ impl Arena {
             policy: Policy::new(),
             secret: Secret::new(),
             quota: Quota::new(),
+            budget: Budget::new(),
             backing: Backing::new(),
             mappings: Mappings::new(),
             stock: SharedLock::new(Stock::new()),
@@ -93,11 +85,12 @@ impl Arena {
         let mut obstacles = 0;
         loop {
             let chunks = self.take(loan, obstacles < MOST_OBSTACLES)?;
-            self.wipe(chunks.clone(), loan);
             match self.backing.prepare(self.space(), chunks.clone(), loan.huge) {
                 Ok(()) => return Some(chunks),
                 // Something else is mapped there. What it touches stays taken, and is passed over.
-                Err((MapError::Occupied, lost)) => self.restock(chunks.filter(|chunk| !lost.contains(chunk))),
+                Err((MapError::Occupied, lost)) => {
+                    [chunks.start..lost.start, lost.end..chunks.end].into_iter().for_each(|it| self.restock(it))
+                }
                 Err((MapError::Refused, _)) => {
                     self.restock(chunks);
                     return None;
@@ -113,14 +106,11 @@ impl Arena {
             let mut stock = self.stock.lock();
             let chunks = match loan.at {
                 Some(first) => Some(first..first + loan.chunks)
-                    .filter(|chunks| chunks.clone().all(|chunk| stock.state(chunk).is_some())),
+                    .filter(|chunks| chunks.clone().all(|chunk| stock.has(chunk))),
                 None => stock.find(loan.chunks),
             }?;
             if chunks.end <= self.space().chunks() {
-                let fresh = (chunks.len() - stock.take(chunks.clone())) * CHUNK;
-                let in_use = stock.taken_bytes();
-                stock.budget.taken(chunks.len() * CHUNK);
-                stock.budget.missed(fresh, in_use);
+                stock.take(chunks.clone());
                 return Some(chunks);
             }
             drop(stock);
@@ -142,123 +132,56 @@ impl Arena {
         let (geometry, ample) = (self.space().window().geometry, self.backing.mapped() / CHUNK / 2);
         let plot = Plot::map(chunks.max(ample), geometry).or_else(|| Plot::map(chunks, geometry))?;
         let mut stock = self.stock.lock();
-        let outcome = self.space().add_annex(plot, |withheld| {
-            // A child of `fork` may find some taken already, by a thread that was in the middle of this.
-            for chunk in withheld {
-                stock.state(chunk).map(|_| stock.take(chunk..chunk + 1));
-            }
-        });
+        let outcome = self.space().add_annex(plot, |withheld| stock.take(withheld));
         drop(stock);
         outcome.ok()
     }
 
-    /// The lowest stretches of chunks that are in stock, as far as the tables reach.
-    pub fn gaps(&self) -> impl Iterator<Item = Range<usize>> + use<> {
-        let (stock, described) = (self.stock.lock(), self.space().chunks());
-        let mut all = stock.gaps().take_while(|gap| gap.start <= described && described > 0);
-        std::array::from_fn::<_, 32, _>(|_| all.next().map(|gap| [gap.start as u32, gap.end as u32]))
-            .into_iter()
-            .flatten()
-            .map(|[start, end]| start as usize..end as usize)
-    }
-
-    /// Gives back what earlier blocks left, where that would only be in the way of the new ones.
-    fn wipe(&self, chunks: Range<usize>, loan: Loan) {
-        let is_in_the_way = |chunk| {
-            let (chunk, dirty) = (self.chunk(chunk), bytes_in(self.chunk(chunk).dirty.get()));
-            let keeps_out_huge_page = loan.huge && !chunk.huge.load(Relaxed) && dirty < CHUNK / 2;
-            dirty > 0 && (keeps_out_huge_page || loan.barely_written && chunk.was_dense.load(Relaxed))
-        };
-        if self.policy.kept() < CHUNK {
-            // SAFETY: we have taken the chunks, and dirty ones are mapped.
-            stretches(chunks.clone(), is_in_the_way)
-                .for_each(|stretch| unsafe { self.backing.discard(self.space(), stretch, false) });
+    fn restock(&self, chunks: Range<usize>) {
+        if !chunks.is_empty() {
+            self.stock.lock().put(chunks);
         }
-        chunks.for_each(|chunk| self.chunk(chunk).was_dense.store(loan.density == Density::Dense, Relaxed));
     }
 
-    fn restock(&self, chunks: impl Iterator<Item = usize>) {
-        let mut stock = self.stock.lock();
-        chunks.for_each(|chunk| stock.put(chunk, state_of(self.chunk(chunk))));
-    }
-
-    /// Takes chunks back, and gives memory to the kernel if too much is idle.
+    /// Takes chunks back, and gives their memory to the kernel. Their addresses go too, with those of the stock
+    /// around them, if that adds no mapping to the process or is worth one.
     ///
     /// # Safety
     /// The arena lent them. They are empty, and have no owner.
-    pub unsafe fn take_back(&self, chunks: impl Iterator<Item = usize>) {
-        let mut stock = self.stock.lock();
-        let freed = chunks.map(|chunk| stock.put(chunk, state_of(self.chunk(chunk)))).count() * CHUNK;
-        let in_use = stock.taken_bytes();
-        stock.budget.freed(freed, in_use);
-        let allowance = self.policy.allowance(stock.budget.allowance(ARENA_FLOOR));
-        let excess = stock.idle_bytes().saturating_sub(allowance);
+    pub unsafe fn take_back(&self, chunks: Range<usize>) {
+        let (mut stock, worth) = (self.stock.lock(), WORTH_UNMAPPING / CHUNK);
+        let is_spare = |&chunk: &usize| stock.has(chunk) && self.chunk(chunk).mapped.load(Relaxed);
+        let wider = chunks.start - (0..chunks.start).rev().take(worth).take_while(is_spare).count()
+            ..chunks.end + (chunks.end..).take(worth).take_while(is_spare).count();
+        let is_at_a_gap = stock.has(wider.start.wrapping_sub(1)) || stock.has(wider.end);
+        let unmap = (is_at_a_gap || wider.len() >= worth) && self.space().annex_at(chunks.start * CHUNK).is_none();
+        let chunks = if unmap { wider } else { chunks };
+        stock.take(chunks.clone());
         drop(stock);
-        if excess > 0 {
-            let (gone, refused) = self.purge(excess);
-            self.stock.lock().budget.gave_back(gone, refused);
-        }
+        // SAFETY: the chunks are mapped, and out of stock.
+        unsafe { self.backing.discard(self.space(), chunks.clone(), unmap) };
+        self.restock(chunks);
     }
 
-    /// Gives back `len` idle bytes, or all that there are. Returns how many went, and how many the kernel refused.
-    pub fn purge(&self, len: usize) -> (usize, usize) {
-        let (mut gone, mut refused, mut end) = (0, 0, usize::MAX);
-        while gone + refused < len
-            && let Some((chunks, idle, kept)) =
-                self.give_back(end, Some((len - gone - refused).div_ceil(CHUNK)), false)
-        {
-            (gone, refused, end) = (gone + (idle - kept) * CHUNK, refused + kept * CHUNK, chunks.start);
+    /// Unmaps every chunk in stock, whatever that adds to the count of mappings.
+    pub fn unmap_stock(&self) {
+        let mut from = 0;
+        loop {
+            let mut stock = self.stock.lock();
+            let is_spare = |chunk| stock.has(chunk) && self.chunk(chunk).mapped.load(Relaxed);
+            let Some(chunks) = stretches(from..self.space().chunks(), is_spare).next() else { return };
+            stock.take(chunks.clone());
+            drop(stock);
+            // SAFETY: the chunks are mapped, and out of stock.
+            unsafe { self.backing.discard(self.space(), chunks.clone(), true) };
+            from = chunks.end;
+            self.restock(chunks);
         }
-        (gone, refused)
-    }
-
-    /// Gives back every chunk in stock. If `all_addresses`, it unmaps them whatever that adds to the count of mappings.
-    pub fn trim(&self, all_addresses: bool) {
-        let mut end = usize::MAX;
-        while let Some((chunks, ..)) = self.give_back(end, None, all_addresses) {
-            end = chunks.start;
-        }
-    }
-
-    /// Gives back one [`Stock::surplus`]. Returns it, and how many of its chunks were idle before and after.
-    fn give_back(
-        &self,
-        end: usize,
-        most: Option<usize>,
-        unmap: bool,
-    ) -> Option<(Range<usize>, usize, usize)> {
-        let mut stock = self.stock.lock();
-        let chunks = stock.surplus(end, most)?;
-        let beside_a_gap = [chunks.start.wrapping_sub(1), chunks.end]
-            .iter()
-            .any(|&chunk| stock.state(chunk) == Some(State::Unmapped));
-        let idle = stock.take(chunks.clone());
-        drop(stock);
-        let unmap = unmap || beside_a_gap || chunks.len() * CHUNK >= WORTH_UNMAPPING;
-        if unmap || idle > 0 {
-            // SAFETY: we have taken the chunks out of stock, where they were mapped.
-            unsafe { self.backing.discard(self.space(), chunks.clone(), unmap) };
-        }
-        let kept = chunks.clone().filter(|&chunk| state_of(self.chunk(chunk)) == State::Idle).count();
-        self.restock(chunks.clone());
-        Some((chunks, idle, kept.min(idle)))
-    }
-
-    /// Ends a period: gives back what was idle throughout, and `also` more.
-    pub fn age(&self, also: usize) {
-        let mut stock = self.stock.lock();
-        let unneeded = stock
-            .end_period()
-            .saturating_add(also)
-            .min(stock.idle_bytes().saturating_sub(self.policy.kept()));
-        stock.budget.outlived(unneeded);
-        drop(stock);
-        self.purge(unneeded);
     }
 
     /// Whether a chunk is ours, or has been and is still in stock. Otherwise something else is mapped there.
     pub fn has_had(&self, chunk: usize) -> bool {
-        self.chunk(chunk).mapped.load(Relaxed) || self.stock.lock().state(chunk).is_some()
+        self.chunk(chunk).mapped.load(Relaxed) || self.stock.lock().has(chunk)
     }
 
     /// Runs `look` if the heap still has `block`'s memory, and keeps that mapped meanwhile. It may also decline.
@@ -278,25 +201,18 @@ impl Arena {
         self.backing.pin.await_release(address..address + 1);
     }
 
-    /// The bytes of the idle chunks in stock.
-    pub fn idle(&self) -> usize {
-        self.stock.lock().idle_bytes()
-    }
-
-    /// Notes that a mapping of `len` bytes went back, which a program that cycles will want again.
-    pub fn note_unmapped(&self, len: usize) {
-        self.stock.lock().budget.gave_back(len, 0);
-    }
-
+    /// Takes back the chunks that threads which did not come along into a child of `fork` were moving.
+    ///
     /// # Safety
-    /// This is a new child of `fork`, and none of its threads is inside the arena.
+    /// This is a new child, and none of its threads is inside the arena.
     pub unsafe fn after_fork(&self) {
         self.backing.pin.clear();
         if self.stock.is_locked() {
             // SAFETY: the holder did not come along.
             unsafe { self.stock.force_unlock() };
-            self.stock.lock().recount();
         }
+        let is_nobodys = |chunk| self.chunk(chunk).owner() == Owner::NONE && self.chunk(chunk).mapped.load(Relaxed);
+        stretches(0..self.space().chunks(), is_nobodys).for_each(|chunks| self.restock(chunks));
     }
 }
 

@@ -23,8 +23,8 @@ mod units;
 
 pub use addresses::{Addresses, BASE_ALIGN, ENTRY_BYTES, Geometry, WINDOW};
 pub use annex::Annex;
-pub use budget::Budget;
-pub use chunk::{Chunk, Link, Owner, SmallHoles};
+pub use budget::Usage;
+pub use chunk::{Age, Chunk, Link, Owner};
 pub use class::{Bin, Class};
 pub use lending::{Arena, Loan};
 pub use mappings::{Mappings, RESERVED, Slot as MappingSlot};

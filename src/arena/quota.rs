@@ -1,6 +1,6 @@
 //! The count of bytes in use, in the arena and as mappings, and the limit on it.
 //!
-//! With no limit, and nobody following the peak, shards report in steps, and the count runs a little ahead.
+//! With no limit, and nobody following the peak, shards report in steps, and keep their idle pages in the count.
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -48,5 +48,10 @@ impl Quota {
     #[inline]
     pub fn give(&self, len: usize) {
         self.used.fetch_sub(len, Relaxed);
+    }
+
+    /// For a child of `fork`, which has counted afresh.
+    pub fn reset(&self, used: usize) {
+        self.used.store(used, Relaxed);
     }
 }

@@ -6,7 +6,6 @@ use super::small::SAMPLED;
 use super::state::Heap;
 use super::thread::Local;
 use crate::arena::{Block, Class};
-use std::sync::atomic::Ordering::Relaxed;
 
 impl Heap {
     /// Allocates a block. If memory is short it gives back all that it can, and tries again.
@@ -40,7 +39,7 @@ impl Heap {
         }
         let _visit = self.enter(local);
         let owner = local.held().or_else(|| self.threads.find_owner(local, self.policy()))?;
-        self.supply(local).take(owner, local.shard(), class, request)
+        self.supply(local).take(owner, local.shard(), class, request).inspect(|_| self.stay_within_limit(local))
     }
 
     #[inline(never)]
@@ -49,18 +48,20 @@ impl Heap {
             return None;
         }
         let (_visit, shards) = (self.enter(local), &self.shards);
+        let owner = local.held().or_else(|| self.threads.find_owner(local, self.policy()));
         let shard = shards.get(local.shard());
         // Before more memory becomes resident, the thread's empty spans go back to the pages.
-        if let Some(own) =
-            local.held().filter(|own| own.empty() > 0 && shard.idle.load(Relaxed) < request.size)
-        {
-            self.supply(local).locked(own, |locked| locked.release_empty(request.size));
+        if let Some(owner) = owner.filter(|owner| owner.empty() > 0 && shard.all_idle() < request.size) {
+            self.supply(local).if_unlocked(owner, |locked| locked.release_empty(request.size));
         }
-        shard.evidence.look_before(&shards.arena, request.size, request.zeroed);
-        if !Shards::fits_arena(request) || shards.prefers_mapping(local.shard(), request) {
-            return shards.allocate_mapped(local.shard(), request);
-        }
-        shards.allocate_large(local.shard(), request)
+        shard.evidence.look_before(&shards.arena, request);
+        let block = if !Shards::fits_arena(request) || shards.prefers_mapping(local.shard(), request) {
+            self.make_way(local, request.size);
+            shards.allocate_mapped(local.shard(), request)
+        } else {
+            shards.allocate_large(local.shard(), request)
+        };
+        block.inspect(|_| self.stay_within_limit(local))
     }
 
     /// Allocates a block whose `free` will take the slow path, and for which [`super::Found::is_apart`] holds.

@@ -21,7 +21,9 @@ impl Heap {
                 Kind::Large(large) => {
                     self.forget_advice(self.shards.arena.space().range(large.run));
                     let _visit = self.enter(local);
-                    self.shards.free_large(large)
+                    let was_live = self.shards.free_large(local.shard(), large);
+                    self.settle(local, large.run);
+                    was_live
                 }
                 Kind::Mapped => {
                     let _visit = self.enter(local);
@@ -42,12 +44,13 @@ impl Heap {
     #[inline]
     pub unsafe fn finish_free(&self, local: &Local, span: Span, address: usize, errand: Errand) {
         let (_visit, supply) = (self.enter(local), self.supply(local));
-        let has_freed_pages = match errand {
+        let freed = match errand {
             Errand::Review => supply.review(address),
             // SAFETY: the errand says that the block is live, and of the thread's own stacked span.
             Errand::Spill => unsafe { supply.spill(span, address) },
         };
-        if has_freed_pages {
+        if let Some(run) = freed {
+            self.settle(local, run);
             local.hasten();
         }
     }

@@ -2,8 +2,9 @@
 //!
 //! Start with `allocate.rs`, `free.rs` and `resize.rs`. Each module here uses only those in the groups above it.
 
-mod huge;
 mod request;
+
+mod huge;
 
 mod shard;
 
@@ -11,6 +12,7 @@ mod large;
 mod small;
 
 mod found;
+mod sweep;
 mod thread;
 
 mod state;

@@ -5,7 +5,7 @@ use super::request::Request;
 use super::small::Span;
 use super::state::Heap;
 use super::thread::Local;
-use crate::arena::{Block, CHUNK, PAGE, WINDOW};
+use crate::arena::{Block, CHUNK, PAGE, Run, WINDOW};
 use crate::strategy::MAX_SMALL;
 use crate::tuning::{LEAST_GROWING, OWN_MAPPING};
 
@@ -68,27 +68,27 @@ impl Heap {
             }
             // A block that began among sparse ones, and has turned out to be written, moves to huge pages.
             Kind::Large(large) if size > len.max(2 * CHUNK) && shards.is_misplaced(large) => None,
-            Kind::Large(_)
-                if size <= len.min(CHUNK) / 2
-                    && !self.strategy().ask(|strategy| strategy.placement()).shrinks_in_place() =>
-            {
-                None
-            }
             Kind::Large(large) => {
                 if size < len {
                     self.forget_advice(found.start() + size..found.end());
                 }
                 let _visit = self.enter(local);
                 // SAFETY: the caller says so.
-                unsafe { shards.resize_large(large, size) }.map(|()| found.block)
+                unsafe { shards.resize_large(large, size) }?;
+                if size < len {
+                    self.settle(local, Run::between(large.run.start + size, large.run.end()));
+                }
+                self.stay_within_limit(local);
+                Some(found.block)
             }
             // A mapping that shrinks to a scrap is not worth one of the process's limited number.
-            Kind::Mapped if size <= (len / 8).min(OWN_MAPPING / 8) => None,
+            Kind::Mapped if size <= (len / 8).min(CHUNK / 2) => None,
             Kind::Mapped => {
-                let remap = |size| {
+                let remap = |size: usize| {
                     let _visit = self.enter(local);
+                    self.make_way(local, size.saturating_sub(len));
                     // SAFETY: the caller says so.
-                    unsafe { shards.resize_mapped(local.shard(), found.block, size) }
+                    unsafe { shards.resize_mapped(found.block, size) }.inspect(|_| self.stay_within_limit(local))
                 };
                 remap(with_headroom(len, size)).or_else(|| remap(size)).or_else(|| {
                     shards

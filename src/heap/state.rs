@@ -2,12 +2,12 @@
 
 use super::shard::Shards;
 use super::small::Supply;
+use super::sweep::Sweep;
 use super::thread::{Local, Threads, Visit};
 use crate::arena::{PageMap, Policy, Secret};
 use crate::config::StrategyKind;
 use crate::host::clock::Clock;
 use crate::strategy::Chosen;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// A heap is a value. All zero is a new one, so the process's own takes no room in the library's file. It is
@@ -17,8 +17,7 @@ use std::sync::atomic::Ordering::Relaxed;
 #[repr(C)]
 pub struct Heap {
     pub(super) clock: Clock,
-    /// When the current period began, or zero.
-    pub(super) period_start_ms: AtomicU64,
+    pub(super) sweep: Sweep,
     pub(super) threads: Threads,
     pub(super) shards: Shards,
 }
@@ -29,7 +28,7 @@ impl Heap {
     pub const fn new() -> Self {
         Self {
             clock: Clock::new(),
-            period_start_ms: AtomicU64::new(0),
+            sweep: Sweep::new(),
             threads: Threads::new(),
             shards: Shards::new(),
         }
@@ -48,7 +47,7 @@ impl Heap {
         self.shards.strategy.choose(strategy);
         self.shards.arena.configure(self.shards.strategy.ask(|strategy| strategy.placement()).geometry());
         // A page that is read before it is written faults twice.
-        self.shards.get(1).idle.store(0, Relaxed);
+        self.shards.get(1).credit.store(0, Relaxed);
     }
 
     #[inline(always)]
@@ -66,7 +65,7 @@ impl Heap {
         &self.shards.arena.policy
     }
 
-    /// The bytes of the pages in use and of the mappings. It runs a little ahead unless [`Policy::exact_count`] is set.
+    /// The bytes of the pages in use and of the mappings. Idle pages count too, unless [`Policy::exact_count`] is set.
     #[inline]
     pub fn used(&self) -> usize {
         self.shards.arena.quota.used()

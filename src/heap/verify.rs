@@ -1,6 +1,5 @@
 //! A check that a heap's page map, records, lists and counts all tell the same story.
 
-use super::shard::ORPHANED;
 use super::small::{Locked, Span, State, Supply};
 use super::state::Heap;
 use super::survey::{Extent, ExtentKind};
@@ -59,23 +58,24 @@ impl Heap {
                 .filter(move |it| it.owner().shard() == id)
         };
         for id in self.shards.used() {
+            // The first visit opens its mail.
+            drop(self.shards.lock(id));
             let shard = self.shards.lock(id);
             let (taken, idle) = chunks_of(id).fold((0, 0), |sums, chunk| {
                 (sums.0 + bytes_in(!chunk.free.get()), sums.1 + bytes_in(chunk.idle()))
             });
-            let pages = &shard.state.pages;
+            let pages = &shard.pages;
             expect(
-                (taken, idle) == (pages.in_use, pages.idle),
+                (taken, idle) == (pages.in_use, pages.idle[0] + pages.idle[1]),
                 "a shard's counts agree with its chunks",
                 id.into(),
             )?;
-            in_use = in_use.wrapping_sub(taken - shard.state.recent.bytes());
-            reported += pages.reported();
+            in_use = in_use.wrapping_sub(taken);
+            reported += pages.reported;
         }
-        let has_orphans = chunks_of(ORPHANED).next().is_some();
-        expect(has_orphans || in_use == 0, "the pages in use are those that hold blocks", in_use)?;
+        expect(in_use == 0, "the pages in use are those that hold blocks", in_use)?;
         expect(
-            has_orphans || reported == self.used(),
+            reported == self.used(),
             "the quota counts the shards and the mappings",
             reported,
         )
@@ -112,16 +112,16 @@ impl Heap {
         }
         let spare = bitmaps.spare_count();
         match span.state() {
-            State::Partial | State::Purged => expect(spare > 0, "a span on a list has room", start),
+            State::Partial | State::Aged => expect(spare > 0, "a span on a list has room", start),
             State::Empty => expect(spare == capacity, "an empty span has no live block", start),
             State::Full => expect(2 * spare <= capacity, "a span with much room is on a list", start),
-            State::Current => Ok(()),
+            State::Current | State::Purged => Ok(()),
             State::Purging | State::Merging => expect(false, "no span is left half changed", start),
         }
     }
 }
 
-const LISTS: [State; 3] = [State::Partial, State::Empty, State::Purged];
+const LISTS: [State; 3] = [State::Partial, State::Empty, State::Aged];
 
 /// Returns how many spans are on the owner's lists.
 fn verify_lists(locked: &mut Locked) -> Result<usize, Broken> {

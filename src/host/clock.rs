@@ -21,14 +21,26 @@ impl Clock {
         Self(AtomicUsize::new(0))
     }
 
-    /// Milliseconds on a clock that never goes back, good to a few of them.
+    /// Milliseconds, good to a few of them. The clock goes back only if the process is restored on another machine.
     #[inline]
     pub fn now_ms(&self) -> u64 {
+        let time = self.read(libc::CLOCK_MONOTONIC_COARSE);
+        time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000
+    }
+
+    /// Microseconds, which cost several times as much to read.
+    pub fn now_us(&self) -> u64 {
+        let time = self.read(libc::CLOCK_MONOTONIC);
+        time.tv_sec as u64 * 1_000_000 + time.tv_nsec as u64 / 1000
+    }
+
+    #[inline]
+    fn read(&self, clock: c_int) -> timespec {
         let mut time = timespec { tv_sec: 0, tv_nsec: 0 };
         let address = Some(self.0.load(Relaxed)).filter(|&known| known != 0).unwrap_or_else(|| self.find());
         // SAFETY: both functions that `find` gives have this type, and write only `time`.
-        unsafe { std::mem::transmute::<usize, Read>(address)(libc::CLOCK_MONOTONIC_COARSE, &mut time) };
-        time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000
+        unsafe { std::mem::transmute::<usize, Read>(address)(clock, &mut time) };
+        time
     }
 
     #[cold]

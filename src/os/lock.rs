@@ -6,6 +6,13 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 pub type Lock<T> = lock_api::Mutex<RawLock, T>;
 pub type Guard<'a, T> = lock_api::MutexGuard<'a, RawLock, T>;
 
+/// Takes a lock if it is free within a moment. A holder that has been preempted may not be back for long.
+#[inline]
+pub fn lock_soon<T>(lock: &Lock<T>) -> Option<Guard<'_, T>> {
+    // SAFETY: the raw lock is only taken, and the guard stands for that.
+    unsafe { (lock_api::RawMutex::try_lock(lock.raw()) || lock.raw().spin()).then(|| lock.make_guard_unchecked()) }
+}
+
 const FREE: u32 = 0;
 const HELD: u32 = 1;
 /// Held, and a thread may be asleep waiting.
@@ -15,12 +22,17 @@ pub struct RawLock(Word);
 
 impl RawLock {
     #[cold]
-    fn wait(&self) {
-        for _ in 0..futex::SPINS {
+    fn spin(&self) -> bool {
+        (0..futex::SPINS).any(|_| {
             futex::spin_loop();
-            if self.0.load(Relaxed) == FREE && lock_api::RawMutex::try_lock(self) {
-                return;
-            }
+            self.0.load(Relaxed) == FREE && lock_api::RawMutex::try_lock(self)
+        })
+    }
+
+    #[cold]
+    fn wait(&self) {
+        if self.spin() {
+            return;
         }
         while self.0.swap(WANTED, Acquire) != FREE {
             futex::wait(&self.0, WANTED, None);
@@ -50,5 +62,11 @@ unsafe impl lock_api::RawMutex for RawLock {
         if self.0.swap(FREE, Release) == WANTED {
             futex::wake(&self.0, 1);
         }
+    }
+
+    /// Only reads: the default would take the lock.
+    #[inline]
+    fn is_locked(&self) -> bool {
+        self.0.load(Acquire) != FREE
     }
 }

@@ -29,6 +29,11 @@ impl Placement {
         }
     }
 
+    #[inline]
+    pub fn cuts_whole_pages(self) -> bool {
+        self == Self::FirstFit
+    }
+
     /// The length of the large block that holds `size` bytes, which is above zero.
     #[inline]
     pub fn round(self, size: usize) -> usize {
@@ -48,17 +53,25 @@ impl Placement {
         }
     }
 
-    /// Whether a new run tends to have free pages after it. A buddy tree hands out its smallest hole, which never
-    /// has a free buddy to grow into.
+    /// What such a run keeps from others like it: with the rest of its node, or the gap up to the next multiple.
+    #[inline]
+    pub fn footprint(self, len: usize, align: usize) -> usize {
+        let unit = if self == Self::FirstFit { align } else { align.max(len.next_power_of_two()) };
+        len.next_multiple_of(unit.min(CHUNK))
+    }
+
+    /// Whether a block that grows is better off as a run, whatever its size. A buddy tree hands out its smallest
+    /// free node, which never has a free buddy to grow into.
     #[inline]
     pub fn grows_in_place(self) -> bool {
         self != Self::Buddy
     }
 
-    /// Whether a run that shrinks to half leaves room for others of its old size. In a buddy tree it does not.
+    /// Whether a run of `len` bytes may shrink to `size` where it lies. In a buddy tree, one that shrinks to half
+    /// leaves no room for others of its old size.
     #[inline]
-    pub fn shrinks_in_place(self) -> bool {
-        self == Self::FirstFit
+    pub fn may_shrink(self, len: usize, size: usize) -> bool {
+        self == Self::FirstFit || size > len.min(CHUNK) / 2
     }
 
     /// Whether a large block at `start` may grow to `len` where it lies.
@@ -95,11 +108,20 @@ impl Placement {
         }
     }
 
-    /// The first hole from offset `from` on that is under a page, but holds a kernel page.
-    pub unsafe fn small_hole(self, chunk: &Chunk, from: usize) -> Option<Range<usize>> {
+    /// The first free node from offset `from` on that is under a page, but holds a kernel page.
+    pub unsafe fn small_node(self, chunk: &Chunk, from: usize) -> Option<Range<usize>> {
         // SAFETY: the caller says so.
         let tree = (self != Self::FirstFit).then(|| unsafe { Tree::behind(chunk) })?;
         tree.first_hole(from, memory::page_size()..PAGE)
+    }
+
+    /// Has no part of the chunk be free, whatever state it was in.
+    pub unsafe fn reset(self, chunk: &Chunk) {
+        chunk.free.set(0);
+        let behind = std::ptr::from_ref(chunk).addr() + size_of::<Chunk>();
+        let len = self.geometry().header_bytes - size_of::<Chunk>();
+        // SAFETY: the caller says so, and all zero is a tree with no free node.
+        unsafe { std::ptr::with_exposed_provenance_mut::<u8>(behind).write_bytes(0, len) };
     }
 
     /// Takes free `bytes` of the chunk.

@@ -9,9 +9,10 @@
 //! A watched block may have been freed or moved since, and the program may have mapped something of its own there.
 //! So a block that is not the caller's is looked at only while the arena vouches for its addresses.
 
-use crate::arena::Arena;
+use crate::arena::{Arena, Density};
+use crate::heap::request::Request;
 use crate::os::{futex, hash};
-use crate::tuning::{ALWAYS_DENSE, EXAMINE_EVERY, EXAMINE_FIRST, REUSE_SHARE};
+use crate::tuning::{ALWAYS_DENSE, EXAMINE_EVERY, WORTHWHILE};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize};
@@ -20,6 +21,10 @@ use std::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize};
 const OCTAVES: usize = 20;
 /// A size whose record is unclear is like the nearest whose is clear, up to this many doublings away.
 const ALIKE: usize = 3;
+/// Until a size has any record it is examined sooner.
+const EXAMINE_FIRST: usize = EXAMINE_EVERY / 16;
+/// Reused memory costs nothing new, so only this fraction of it counts towards the next look.
+const REUSE_SHARE: usize = 16;
 const STRIDE: usize = 4096;
 const PAGES_SEEN: usize = 8;
 const WORDS_SEEN: usize = 8;
@@ -40,6 +45,16 @@ pub enum Verdict {
     BarelyWritten,
 }
 
+impl Verdict {
+    /// The one rule for huge pages. A block of `size` bytes is dense if it is written, and fills most of the
+    /// `footprint` that a huge page would make resident for its sake.
+    #[inline]
+    pub fn density(self, size: usize, footprint: usize) -> Density {
+        let fills = footprint <= 2 * ALWAYS_DENSE || size >= footprint - footprint / WORTHWHILE;
+        if self == Self::Written && fills { Density::Dense } else { Density::Sparse }
+    }
+}
+
 /// Threads that share a shard race here. The worst that comes of it is a wrong guess.
 struct Octave {
     watched: AtomicUsize,
@@ -51,8 +66,9 @@ struct Octave {
     score: AtomicU8,
 }
 
-/// One record for `malloc` and one for `calloc`, which programs use very differently.
-pub struct Evidence([[Octave; OCTAVES]; 2]);
+/// A record each for `malloc`, `calloc` and the room that `realloc` adds, which programs use very differently.
+/// All zero is none.
+pub struct Evidence([[Octave; OCTAVES]; 3]);
 
 fn octave_of(size: usize) -> usize {
     ((size - 1).ilog2() as usize).saturating_sub(12).min(OCTAVES - 1)
@@ -91,17 +107,18 @@ fn has_changed(start: usize, len: usize, before: u32) -> bool {
 }
 
 impl Evidence {
-    pub const fn new() -> Self {
-        // SAFETY: integers.
-        unsafe { std::mem::zeroed() }
+    #[inline]
+    fn octaves(&self, request: Request) -> &[Octave; OCTAVES] {
+        &self.0[if request.grows { 2 } else { usize::from(request.zeroed) }]
     }
 
     #[inline]
-    pub fn verdict(&self, size: usize, zeroed: bool) -> Verdict {
+    pub fn verdict(&self, request: Request) -> Verdict {
+        let size = request.size;
         if size <= ALWAYS_DENSE {
             return Verdict::Written;
         }
-        let (octaves, own) = (&self.0[usize::from(zeroed)], octave_of(size));
+        let (octaves, own) = (self.octaves(request), octave_of(size));
         let score = |index: usize| {
             octaves
                 .get(index)
@@ -119,7 +136,7 @@ impl Evidence {
         }
     }
 
-    /// Notes that `bytes` of blocks for `size` are going out, and may start to watch the one at `start`.
+    /// Notes that `bytes` of blocks for `request` are going out, and may start to watch the one at `start`.
     ///
     /// # Safety
     /// That block is the caller's, and nobody wants its contents.
@@ -128,12 +145,12 @@ impl Evidence {
         &self,
         arena: &Arena,
         start: usize,
-        size: usize,
-        zeroed: bool,
+        request: Request,
         is_new: bool,
         bytes: usize,
     ) {
-        let octave = &self.0[usize::from(zeroed)][octave_of(size)];
+        let Request { size, zeroed, .. } = request;
+        let octave = &self.octaves(request)[octave_of(size)];
         let score = octave.score.load(Relaxed);
         // Watching old memory means writing to it, which is too dear for what is barely written. But what
         // such blocks leave is mostly zero, so a very large one can be watched as it is.
@@ -177,9 +194,10 @@ impl Evidence {
     /// Looks at the watched blocks of about this size at once, before the next one is placed. For a very
     /// large block that costs next to nothing, and a wrong guess costs much.
     #[inline]
-    pub fn look_before(&self, arena: &Arena, size: usize, zeroed: bool) {
+    pub fn look_before(&self, arena: &Arena, request: Request) {
+        let size = request.size;
         if size >= EXAMINE_EVERY {
-            let (octaves, own) = (&self.0[usize::from(zeroed)], octave_of(size));
+            let (octaves, own) = (self.octaves(request), octave_of(size));
             let near = if matches!(octaves[own].score.load(Relaxed), 0 | UNSURE) { ALIKE } else { 0 };
             let alike = octaves[own - near..].iter().take(2 * near + 1);
             alike
@@ -237,19 +255,19 @@ mod tests {
     #[test]
     fn the_verdict_follows_a_change_of_habit_though_only_zeros_are_written() {
         const LEN: usize = 4 << 20;
-        let (evidence, block) = (Evidence::new(), Mapping::new(LEN).unwrap());
-        // SAFETY: all zero is a new arena.
-        let arena = unsafe { Box::<Arena>::new_zeroed().assume_init() };
+        let (request, block) = (Request::plain(LEN), Mapping::new(LEN).unwrap());
+        // SAFETY: all zero is a new one of each.
+        let (evidence, arena): (Evidence, Box<Arena>) = unsafe { (std::mem::zeroed(), Box::new_zeroed().assume_init()) };
         let verdicts = [1, 1, 1, 0, 1, 0, 0].map(|writes| {
             // SAFETY: the block is ours.
             unsafe {
-                evidence.handing_out(&arena, block.start() as usize, LEN, false, false, REUSE_SHARE * LEN);
+                evidence.handing_out(&arena, block.start() as usize, request, false, REUSE_SHARE * LEN);
                 block.start().write_bytes(0, writes * LEN);
             }
             evidence.leaving(block.start() as usize, LEN);
-            evidence.verdict(LEN, false) == Verdict::Written
+            evidence.verdict(request) == Verdict::Written
         });
         assert_eq!(verdicts, [true, true, true, true, true, false, false]);
-        assert_eq!(evidence.verdict(LEN, true), Verdict::Unknown);
+        assert_eq!(evidence.verdict(Request { zeroed: true, ..request }), Verdict::Unknown);
     }
 }

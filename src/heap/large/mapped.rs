@@ -7,12 +7,11 @@ use crate::heap::shard::Shards;
 use crate::os::{Mapping, memory};
 use crate::strategy::MAX_SMALL;
 use crate::tuning::{ALWAYS_DENSE, GUESSED, LARGEST_REUSED, OWN_MAPPING};
-use std::sync::atomic::Ordering::Relaxed;
 
+/// A block that fills most of its last huge page gets all of it.
 fn round(size: usize, huge: bool) -> Option<usize> {
-    size.max(1)
-        .checked_next_multiple_of(if huge { CHUNK } else { memory::page_size() })
-        .filter(|&len| len <= isize::MAX as usize)
+    let unit = if huge && size % CHUNK > CHUNK / 2 { CHUNK } else { memory::page_size() };
+    size.max(1).checked_next_multiple_of(unit).filter(|&len| len <= isize::MAX as usize)
 }
 
 impl Shards {
@@ -29,7 +28,8 @@ impl Shards {
         let is_large_enough = match policy.mmap_threshold.get() {
             Some(threshold) => request.size >= threshold.max(MAX_SMALL + 1),
             None => {
-                request.size > OWN_MAPPING && (request.grows || !self.reuses(request.size))
+                let reused = || (4 * self.arena.budget.cycled()).min(LARGEST_REUSED);
+                request.size > OWN_MAPPING && (request.grows || request.size > reused())
                     || self.is_guessed(id, request)
             }
         };
@@ -43,26 +43,7 @@ impl Shards {
             && !request.zeroed
             && self.arena.policy.kept() == 0
             && self.arena.policy.grants_huge(true)
-            && self.verdict(id, request) == Verdict::Unknown
-    }
-
-    /// Whether a block about as large was freed lately, or has been asked for since.
-    fn reuses(&self, size: usize) -> bool {
-        let largest = self.reused[0].load(Relaxed).max(self.reused[1].load(Relaxed));
-        if size <= largest && self.reused[0].load(Relaxed) < largest {
-            self.reused[0].store(largest, Relaxed);
-        }
-        size <= largest
-    }
-
-    /// Before `len` new bytes are written, gives back the idle memory that would otherwise add to the peak.
-    fn make_way(&self, id: ShardId, len: usize) {
-        if self.get(id).idle.load(Relaxed) > self.arena.policy.kept().max(CHUNK) && len > OWN_MAPPING / 4 {
-            self.surrender(self.lock(id), |_| true);
-        }
-        let (quota, idle) = (&self.arena.quota, self.arena.idle().saturating_sub(self.arena.policy.kept()));
-        self.arena.purge((quota.used() + idle).saturating_sub(quota.peak()).min(len).min(idle));
-        self.stay_within_limit();
+            && self.get(id).evidence.verdict(request) == Verdict::Unknown
     }
 
     /// Maps a block, which is zero. This takes no lock.
@@ -95,19 +76,18 @@ impl Shards {
     }
 
     pub fn allocate_mapped(&self, id: ShardId, request: Request) -> Option<Block> {
-        let (Request { size, zeroed, .. }, evidence) = (request, &self.get(id).evidence);
+        let (size, evidence) = (request.size, &self.get(id).evidence);
         let huge = size >= *GUESSED.start()
-            && self.arena.policy.grants_huge(self.verdict(id, request) == Verdict::Written);
+            && self.arena.policy.grants_huge(self.get(id).evidence.verdict(request) == Verdict::Written);
         let block = self.map_alone(request, huge)?;
         if !huge && self.is_guessed(id, request) {
             let inside = (block.address() + CHUNK / 2).next_multiple_of(CHUNK)
                 ..(block.address() + size - CHUNK / 2) / CHUNK * CHUNK;
             memory::advise_huge(inside.start, inside.len(), true);
         }
-        self.make_way(id, size);
         if size > ALWAYS_DENSE {
             // SAFETY: the block is ours.
-            unsafe { evidence.handing_out(&self.arena, block.address(), size, zeroed, true, size) };
+            unsafe { evidence.handing_out(&self.arena, block.address(), request, true, size) };
         }
         Some(block)
     }
@@ -131,8 +111,7 @@ impl Shards {
             && !self.arena.policy.is_eager()
             && self.arena.policy.limit.get().is_none()
         {
-            self.reused[0].fetch_max((4 * len).min(LARGEST_REUSED), Relaxed);
-            self.arena.note_unmapped(len);
+            self.arena.budget.gave_back(len);
         }
         true
     }
@@ -141,14 +120,14 @@ impl Shards {
     ///
     /// # Safety
     /// The block is the caller's, and on success is used only through the block returned.
-    pub unsafe fn resize_mapped(&self, id: ShardId, block: Block, size: usize) -> Option<Block> {
-        let (arena, address, mut growth) = (&self.arena, block.address(), 0);
+    pub unsafe fn resize_mapped(&self, block: Block, size: usize) -> Option<Block> {
+        let (arena, address) = (&self.arena, block.address());
         let moved = arena.mappings.change(address, |len| {
             // Its last part may be room to grow.
             let huge = size > OWN_MAPPING / 4
                 && arena.policy.grants_huge(size > len && is_written(address, len / 4 * 3));
             let new_len = round(size, huge)?;
-            growth = new_len.saturating_sub(len);
+            let growth = new_len.saturating_sub(len);
             // One advice for all of it makes it one mapping again, which is all that the kernel will move.
             if len >= CHUNK {
                 memory::advise_huge(address, len, huge);
@@ -164,7 +143,6 @@ impl Shards {
             }
             Some(moved..moved + new_len)
         })?;
-        self.make_way(id, growth);
         // SAFETY: the mapping is the block.
         Some(unsafe { Block::at(moved.start) })
     }

@@ -1,105 +1,136 @@
-//! All that depends on time. There is no thread for it: it happens when a thread's countdown runs out.
+//! Decay: a *sweep* comes by every owner and every chunk, and what the one before found free too goes back.
 //!
-//! Time passes in *periods*. Whatever is idle from the start of one to its end goes back.
+//! One begins each period, and sooner while the heap grows. There is no thread for it: whichever thread's countdown
+//! runs out moves it on by a slice of time, and passes over whatever is locked.
 
-use crate::heap::shard::Depth;
-use crate::heap::small::{Owner, Supply};
+use super::goal::{Depth, Goal};
 use crate::heap::state::Heap;
 use crate::heap::thread::Local;
-use crate::tuning::{ARENA_FLOOR, LEAST_TURNOVER};
+use crate::tuning::{IDLE_FLOOR, SHARD_STEP, SLICE_US, TURNOVER_SHARE, WORTHWHILE};
 use std::sync::atomic::Ordering::Relaxed;
-
-/// A process that has made no call for this many periods has been idle for two of them at least.
-const LONG_SLEEP: u64 = 4;
 
 impl Heap {
     /// Starts a thread's countdown again, with a mean of at most `longest`, and returns the time.
     #[inline]
     pub fn tick(&self, local: &Local, longest: usize) -> u64 {
-        let (now, start) = (self.now_ms(), self.period_start_ms.load(Relaxed));
-        let last = local.tick(now, longest);
-        if now.saturating_sub(start) >= self.policy().period() {
-            self.end_period(local, now);
-        } else if let Some(own) = local.held()
-            && (last < start || own.grown.load(Relaxed) > LEAST_TURNOVER)
-        {
-            self.tend_own(local, own, last < start);
+        let (sweep, start, now) = (&self.sweep, self.sweep.start_ms.load(Relaxed), self.now_ms());
+        local.tick(now, longest);
+        if (sweep.left.load(Relaxed) > 0 || self.is_sweep_due(start, now)) && !sweep.has_thread.load(Relaxed) {
+            self.sweep_in_passing(local, now);
+        }
+        if local.held().is_some_and(|own| own.seen.load(Relaxed) != sweep.count.load(Relaxed)) {
+            self.tend_own(local);
         }
         now
     }
 
-    /// Does what only an owner's own thread can, or what its growth calls for.
-    #[cold]
-    fn tend_own(&self, local: &Local, own: &Owner, is_new_period: bool) {
-        let (_visit, supply) = (self.enter(local), self.supply(local));
-        if is_new_period {
-            supply.flush(own);
-        } else {
-            self.purge_passed_over(supply, own);
-        }
+    /// A clock that has gone back ends the period too.
+    #[inline]
+    fn is_sweep_due(&self, start: u64, now: u64) -> bool {
+        let grown = self.shards.arena.budget.grown.load(Relaxed);
+        now.wrapping_sub(start) >= self.policy().period() || grown > IDLE_FLOOR && grown > self.used() / TURNOVER_SHARE
     }
 
-    /// Ends the period, if it is over and no other thread does.
+    /// A thread that runs does the sweep's work on its own owner, so that nobody else need take its lock.
     #[cold]
-    pub fn end_period(&self, local: &Local, now: u64) {
-        let (start, period) = (self.period_start_ms.load(Relaxed), self.policy().period());
-        let elapsed = now.saturating_sub(start);
-        if elapsed < period
-            || self.period_start_ms.compare_exchange(start, now, Relaxed, Relaxed).is_err()
-            || start == 0
-        {
-            return;
-        }
+    fn tend_own(&self, local: &Local) {
         let _visit = self.enter(local);
-        for _ in 0..if elapsed / LONG_SLEEP >= period { 2 } else { 1 } {
-            self.purge_owners(local, Depth::Aged);
-            self.shards.age();
+        if let Some(own) = local.held() {
+            own.seen.store(self.sweep.count.load(Relaxed), Relaxed);
+            self.supply(local).flush(own, &|| true);
         }
-        self.offer_huge_pages(self.supply(local));
     }
 
-    /// Has every owner keep nothing back, and gives back free pages inside their spans.
-    fn purge_owners(&self, local: &Local, depth: Depth) {
-        let owners = &self.threads.owners;
-        for owner in owners.iter() {
-            if owners.hold(owner.id) {
-                // SAFETY: we hold it until we vacate it.
-                unsafe { Supply::new(owners, &self.shards, owner.id) }.flush(owner);
-                owners.vacate(owner.id);
-            } else {
-                self.supply(local).flush(owner);
+    /// Leaves as much time between slices as one takes, so that a few calls in a row meet only one.
+    #[cold]
+    fn sweep_in_passing(&self, local: &Local, now: u64) {
+        let (slice_us, last) = (&self.sweep.slice_us, self.sweep.slice_us.load(Relaxed));
+        if self.begin_sweep(now)
+            && let now_us = self.clock.now_us()
+            && now_us.abs_diff(last) > SLICE_US
+            && slice_us.compare_exchange(last, now_us + SLICE_US, Relaxed, Relaxed).is_ok()
+        {
+            self.sweep_a_slice(local);
+        }
+    }
+
+    /// For a thread that has nothing else to do: ends the period if it is over, and sweeps to the end.
+    pub fn end_period(&self, local: &Local, now: u64) {
+        self.begin_sweep(now);
+        while self.sweep.left.load(Relaxed) > 0 {
+            self.sweep_a_slice(local);
+        }
+    }
+
+    /// Says whether such a thread runs. The others then leave the sweep to it.
+    pub fn set_purge_thread(&self, is_running: bool) {
+        self.sweep.has_thread.store(is_running, Relaxed);
+    }
+
+    /// Begins a sweep if one is due. Returns whether one is under way.
+    fn begin_sweep(&self, now: u64) -> bool {
+        let (sweep, budget, start) = (&self.sweep, &self.shards.arena.budget, self.sweep.start_ms.load(Relaxed));
+        if sweep.left.load(Relaxed) == 0
+            && self.is_sweep_due(start, now)
+            && sweep.start_ms.compare_exchange(start, now, Relaxed, Relaxed).is_ok()
+            && start != 0
+        {
+            let is_early = now.wrapping_sub(start) < self.policy().period();
+            if !is_early {
+                budget.end_period(self.shards.usage());
+                self.shards.used().for_each(|id| self.shards.get(id).credit.store(0, Relaxed));
             }
-            self.purge_spans(self.supply(local), owner, depth);
+            let chunks = self.shards.arena.space().chunks();
+            budget.grown.store(0, Relaxed);
+            sweep.count.fetch_add(1, Relaxed);
+            sweep.is_early.store(is_early, Relaxed);
+            sweep.chunks.store(chunks, Relaxed);
+            sweep.left.store(chunks + self.threads.owners.end(), Relaxed);
         }
+        sweep.left.load(Relaxed) > 0
     }
 
-    /// Whether enough may go idle to be worth a thread that ends periods. What threads have on their stacks is not
-    /// known, so with several of them, all that is in use counts.
-    pub fn is_worth_purging(&self) -> bool {
-        let freed: usize = self.counts_of_freed().map(|freed| freed.load(Relaxed)).sum();
-        freed >= ARENA_FLOOR || self.thread_count() > 1 && self.used() >= ARENA_FLOOR
+    #[inline(never)]
+    fn sweep_a_slice(&self, local: &Local) {
+        let (_visit, sweep, budget) = (self.enter(local), &self.sweep, &self.shards.arena.budget);
+        let (is_early, mut goal) = (sweep.is_early.load(Relaxed), self.goal_of_sweep());
+        while let left @ 1.. = sweep.left.load(Relaxed) {
+            let is_done = match (left - 1).checked_sub(sweep.chunks.load(Relaxed)) {
+                Some(id) => self.sweep_owner(local, id, &goal),
+                None if is_early && goal.wanted == 0 && !goal.spans => return sweep.left.store(0, Relaxed),
+                None => {
+                    self.offer_huge_page(left - 1);
+                    self.purge_chunk(self.supply(local), left - 1, &mut goal)
+                }
+            };
+            let _ = sweep.left.compare_exchange(left, left - usize::from(is_done), Relaxed, Relaxed);
+            if !goal.has_time() {
+                break;
+            }
+        }
+        if is_early { budget.gave_back(goal.gone) } else { budget.outlived(goal.gone) }
     }
 
-    /// Has [`Self::is_worth_purging`] count only what is freed from now on.
-    pub fn forget_freed(&self) {
-        self.counts_of_freed().for_each(|freed| freed.store(0, Relaxed));
+    /// An early sweep has seen little time pass, so it leaves what the budget allows. Free pages inside spans are
+    /// dear, and go only once a good part of the heap is in spans that have room.
+    fn goal_of_sweep(&self) -> Goal<'_> {
+        let (usage, kept) = (self.shards.usage(), self.policy().kept());
+        let wanted = match kept {
+            _ if self.sweep.is_early.load(Relaxed) => usage.idle.saturating_sub(self.allowance(usage)),
+            0 => usize::MAX,
+            _ => usage.idle.saturating_sub(kept),
+        };
+        let spans = self.in_spans_with_room() > (usage.in_use / WORTHWHILE).max(SHARD_STEP).max(kept);
+        Goal::new(&self.clock, Depth::Aged, wanted, 0).with_spans(spans)
     }
 
-    fn counts_of_freed(&self) -> impl Iterator<Item = &std::sync::atomic::AtomicUsize> {
-        let in_shards = self.shards.used().map(|id| &self.shards.get(id).freed);
-        in_shards.chain(self.threads.owners.iter().map(|owner| &owner.freed))
-    }
-
-    /// Gives back every free page, but for those of other threads' current spans. Returns whether there was any.
-    pub fn trim(&self, local: &Local) -> bool {
-        self.reclaim(local, false)
-    }
-
-    /// The same. If `all_addresses`, it also unmaps what would otherwise not be worth it.
-    pub fn reclaim(&self, local: &Local, all_addresses: bool) -> bool {
-        let (before, _visit) = (self.shards.arena.backing.given_back(), self.enter(local));
-        self.purge_owners(local, Depth::All);
-        self.shards.trim(all_addresses);
-        self.shards.arena.backing.given_back() > before
+    /// Flushes an owner whose thread has not ticked since the sweep before. Returns false if the time ran out.
+    fn sweep_owner(&self, local: &Local, id: usize, goal: &Goal) -> bool {
+        let count = self.sweep.count.load(Relaxed);
+        let owner = self.threads.owners.get(id as _).filter(|owner| count - owner.seen.load(Relaxed).min(count) > 1);
+        owner.is_none_or(|owner| {
+            self.flush(local, owner, &|| goal.has_time() && !owner.is_locked());
+            goal.has_time()
+        })
     }
 }

@@ -1,114 +1,124 @@
-//! The free pages inside spans: giving them back, and asking for huge pages where there are hardly any.
+//! A purge's part in the spans of one chunk.
 //!
 //! Outside a cursor's span, free bits only ever appear. So a span that is off its lists keeps its free pages free,
 //! whatever its owner's thread does meanwhile, and the kernel is called with no lock held.
 
-use crate::arena::{Bin, CHUNK, Run};
-use crate::heap::shard::Depth;
-use crate::heap::small::{Locked, Owner, Span, State, Supply};
+use super::goal::Depth;
+use crate::arena::{Age, CHUNK, PageMap, Run};
+use crate::heap::small::{Locked, Span, State, Supply};
 use crate::heap::state::Heap;
 use crate::os::memory;
-use crate::strategy::BINS;
 use crate::structures::runs::runs_of;
-use crate::tuning::{FILLED, LEAST_TURNOVER, SHARD_FLOOR, TURNOVER_SHARE, WORTH_SPLITTING};
 use std::sync::atomic::Ordering::Relaxed;
 
+/// The stretches of whole kernel pages in which a span has no live block.
+pub fn spare_runs(map: &PageMap, span: Span) -> impl Iterator<Item = Run> + use<> {
+    let (pages, page) = (memory::whole_pages(span.range(map)), memory::page_size());
+    let first = map.space.offset(span.first()) + pages.start - span.first();
+    runs_of(span.spare_pages(pages).into()).map(move |it| Run { start: first + it.start * page, len: it.len() * page })
+}
+
+/// How many of those bytes have not gone back yet.
+fn unpurged(map: &PageMap, span: Span) -> usize {
+    spare_runs(map, span).map(|run| run.len).sum::<usize>().saturating_sub(span.purged())
+}
+
 impl Heap {
-    /// Purges the spans of an owner that has grown much without using their room.
-    pub(super) fn purge_passed_over(&self, supply: Supply, owner: &Owner) {
-        let (is_due, _) = supply.locked(owner, |locked| {
-            let lists = &mut *locked.lists;
-            lists.grown += owner.grown.swap(0, Relaxed);
-            lists.grown > lists.bytes / TURNOVER_SHARE && std::mem::take(&mut lists.grown) > 0
+    /// The spans that start in a chunk. With no lock, any may have gone by the time it is given.
+    pub(super) fn spans_in(&self, index: usize) -> impl Iterator<Item = (Span, usize)> {
+        let (map, granule) = (self.map(), 1 << self.map().granule_shift());
+        let mut rest = map.space.range(Run::of_chunks(index..index + 1));
+        std::iter::from_fn(move || {
+            let is_first = |at: usize| Span::around(map, at).filter(|span| span.first().wrapping_sub(at) < granule);
+            let (span, at) = rest.clone().step_by(granule).find_map(|at| Some((is_first(at)?, at)))?;
+            rest.start = span.range(map).end.max(at + granule);
+            Some((span, at))
+        })
+    }
+
+    /// Visits the spans of a chunk that have room, each under its lock. Returns whether it could visit all.
+    fn visit_spans(
+        &self,
+        supply: Supply,
+        (index, depth): (usize, Depth),
+        mut visit: impl FnMut(&mut Locked, Span) -> bool,
+    ) -> bool {
+        let has_room = |span: Span| matches!(span.state(), State::Partial | State::Aged | State::Purged);
+        self.spans_in(index).filter(|&(span, _)| has_room(span)).all(|(span, address)| {
+            let Some(owner) = self.threads.owners.get(span.owner()) else { return true };
+            let work = |locked: &mut Locked| !(locked.has(span, address) && has_room(span)) || visit(locked, span);
+            match depth {
+                Depth::All => supply.locked(owner, work).0,
+                _ => supply.if_unlocked(owner, work) == Some(true),
+            }
+        })
+    }
+
+    /// The bytes that have aged in the spans of a chunk, counted until there are `enough`.
+    pub(super) fn aged_in_spans(&self, supply: Supply, index: usize, enough: usize) -> usize {
+        let mut bytes = 0;
+        self.visit_spans(supply, (index, Depth::Aged), |_, span| {
+            bytes += if span.state() == State::Partial { 0 } else { unpurged(self.map(), span) };
+            bytes < enough
         });
-        if is_due {
-            self.purge_spans(supply, owner, Depth::PassedOver);
-        }
+        bytes
     }
 
-    /// Gives back the free pages in those of an owner's spans that are worth it.
-    pub(super) fn purge_spans(&self, supply: Supply, owner: &Owner, depth: Depth) {
-        let (bins, _) = supply.locked(owner, |locked| self.bins_to_purge(locked, depth));
-        for bin in owner.bins().filter(|&bin| bins[usize::from(bin) / 64] >> (bin % 64) & 1 == 1) {
-            // Other threads may keep putting spans on the list.
-            let (listed, _) = supply.locked(owner, |locked| locked.class(bin).listed);
-            let _ = (0..listed).try_for_each(|_| self.purge_first(supply, owner, bin));
-        }
-    }
-
-    /// A bit for each bin whose spans are worth purging.
-    fn bins_to_purge(&self, locked: &mut Locked, depth: Depth) -> [u64; BINS.div_ceil(64)] {
-        let (mut bins, mut unneeded) = ([0; _], 0);
-        for bin in locked.owner.bins() {
-            let spans = locked.class(bin);
-            let free = if depth == Depth::All { spans.listed as usize } else { spans.end_period() };
-            if free > 0 && (depth == Depth::All || free * (WORTH_SPLITTING + 1) > spans.bytes) {
-                bins[usize::from(bin) / 64] |= 1 << (bin % 64);
-                unneeded += free;
+    /// Ages the spans of a chunk. If it `may_purge`, it takes those that have pages to give off their lists, and
+    /// passes each with those bytes to `take`, for as long as that returns true.
+    pub(super) fn take_spans(
+        &self,
+        supply: Supply,
+        (index, depth): (usize, Depth),
+        may_purge: bool,
+        mut take: impl FnMut(Span, usize) -> bool,
+    ) {
+        let age = &self.shards.arena.chunk(index).in_spans;
+        age.clear();
+        let is_done = self.visit_spans(supply, (index, depth), |locked, span| {
+            let is_young = span.state() == State::Partial && depth == Depth::Aged;
+            if !self.list_as_aged(locked, span) {
+                return true;
             }
-        }
-        let floor = if depth == Depth::Aged { SHARD_FLOOR } else { 2 * LEAST_TURNOVER };
-        let least = (locked.lists.bytes / WORTH_SPLITTING).max(floor).max(self.policy().kept());
-        if depth == Depth::All || unneeded > least { bins } else { [0; _] }
-    }
-
-    /// Purges the first span of a size that has had blocks freed, if there is one.
-    fn purge_first(&self, supply: Supply, owner: &Owner, bin: Bin) -> Option<()> {
-        let (map, page) = (self.map(), memory::page_size());
-        let (chosen, _) = supply.locked(owner, |locked| {
-            let span = locked.class(bin).first(State::Partial)?;
-            // From here on, a block that is freed brings the span back to the list.
-            span.bitmaps().set_unknown();
-            let spare = span.bitmaps().spare_count();
-            let pages = span.spare_pages(memory::whole_pages(span.range(map)));
-            let more = (pages.count_ones() as usize * page).saturating_sub(span.purged());
-            if spare == span.capacity() {
-                locked.release(span);
-            } else {
-                span.set_purged(span.purged() + more);
-                locked.set_state(span, if more > 0 { State::Purging } else { State::Purged });
+            if is_young || !may_purge {
+                age.raise(if is_young { Age::Aged } else { Age::Left });
+                return true;
             }
-            Some((spare < span.capacity() && more > 0).then_some((span, spare, pages, more)))
+            let more @ 1.. = unpurged(self.map(), span) else { return true };
+            locked.owner.purging.fetch_add(1, Relaxed);
+            locked.set_state(span, State::Purging);
+            span.set_purged(span.purged() + more);
+            take(span, more)
         });
-        let Some((span, spare, pages, more)) = chosen? else { return Some(()) };
-        let first = map.space.offset(memory::whole_pages(span.range(map)).start);
-        self.shards.count_huge_pages(span.run(map));
-        for pages in runs_of(pages.into()) {
-            // SAFETY: no block there is live, and a span that is being purged hands none out.
-            unsafe {
-                self.shards.discard_in_use(Run { start: first + pages.start * page, len: pages.len() * page })
-            };
+        if !is_done {
+            age.raise(Age::New);
         }
-        self.shards.arena.backing.count_given_back(more);
-        supply.locked(owner, |locked| {
-            span.bitmaps().set_unknown();
-            locked.set_state(span, State::Purged);
-            if span.bitmaps().spare_count() != spare {
-                locked.review(span);
-            }
-        });
-        Some(())
     }
 
-    /// Asks again for huge pages in the dense chunks that have filled up without one. The kernel joins their pages
-    /// in its own time.
-    pub(super) fn offer_huge_pages(&self, supply: Supply) {
-        let space = self.shards.arena.space();
-        for index in self.shards.chunks_that_lack_huge_pages() {
-            let (addresses, mut room) = (space.range(Run::of_chunks(index..index + 1)), 0);
-            let mut at = addresses.start;
-            while at < addresses.end && room < CHUNK / FILLED {
-                let look = |_: &mut Locked, span: Span| {
-                    let free = span.bitmaps().spare_count() * span.block_size();
-                    (if span.purged() > 0 { CHUNK } else { free }, span.range(self.map()).end)
-                };
-                let next = at + (1 << self.map().granule_shift());
-                let ((free, end), _) = supply.with_span(at, look).unwrap_or(((0, next), false));
-                (room, at) = (room + free, end);
-            }
-            if room < CHUNK / FILLED {
-                self.shards.arena.backing.offer_huge_page(space, index);
-            }
+    /// Returns false if the span has no live block, and has gone instead.
+    fn list_as_aged(&self, locked: &mut Locked, span: Span) -> bool {
+        if span.state() == State::Aged {
+            return true;
         }
+        // From here on, blocks that are freed bring the span back to its first list.
+        span.bitmaps().set_unknown();
+        let is_empty = span.bitmaps().spare_count() == span.capacity();
+        if is_empty { locked.release(span) } else { locked.set_state(span, State::Aged) };
+        !is_empty
+    }
+
+    /// Ends the purge of a span. If its lock is held, the next sweep lists it.
+    pub(super) fn put_span_back(&self, supply: Supply, span: Span) {
+        let (map, address, owner) = (self.map(), span.first(), self.threads.owners.get(span.owner()));
+        let age = &self.shards.arena.chunk(map.space.offset(address) / CHUNK).in_spans;
+        span.set_state(State::Purged);
+        let list = |locked: &mut Locked| {
+            let is_ours = locked.has(span, address) && span.state() == State::Purged;
+            is_ours && self.list_as_aged(locked, span) && unpurged(map, span) > 0
+        };
+        if owner.and_then(|owner| supply.if_unlocked(owner, list)) != Some(false) {
+            age.raise(Age::New);
+        }
+        owner.inspect(|owner| _ = owner.purging.fetch_sub(1, Relaxed));
     }
 }

@@ -6,7 +6,6 @@
 use crate::arena::{Arena, CHUNK, Chunk, Link, Owner, PAGE, PAGES_IN_CHUNK, Run};
 use crate::strategy::Placement;
 use crate::structures::runs::PageSet;
-use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// Four lists for holes of 1 to 8 KiB, one for each count of pages up to a chunk, and one for each count of chunks.
@@ -64,21 +63,6 @@ impl View<'_> {
         Run { start, len: pages * PAGE }
     }
 
-    /// The length of our free run that reaches into each of `chunks` in turn, by the `pages` of each.
-    fn free_along(&self, chunks: impl Iterator<Item = usize>, pages: fn(PageSet) -> u32) -> usize {
-        let mut goes_on = true;
-        let lens = chunks.map(|index| pages(self.joinable(index)) as usize * PAGE);
-        lens.take_while(|&len| std::mem::replace(&mut goes_on, len == CHUNK)).sum()
-    }
-
-    /// The fewest chunks of a `gap` between ours that would make a free run of `len` bytes, with ours before it.
-    pub fn bridge(&self, gap: Range<usize>, len: usize) -> Option<Range<usize>> {
-        let missing = len.checked_sub(self.free_along((0..gap.start).rev(), PageSet::leading_ones))?;
-        let after = self.free_along(gap.end..self.arena.space().chunks(), PageSet::trailing_ones);
-        (missing > 0 && missing <= gap.len() * CHUNK + after)
-            .then(|| gap.start..gap.end.min(gap.start + missing.div_ceil(CHUNK)))
-    }
-
     /// Where `len` bytes go, among the runs that start in a chunk.
     #[inline]
     fn place(&self, index: usize, len: usize, align: usize) -> Option<Run> {
@@ -102,10 +86,6 @@ pub struct Chunks {
 }
 
 impl Chunks {
-    pub const fn new() -> Self {
-        Self { occupied: [0; _], count: 0, firsts: [const { Link::new() }; _] }
-    }
-
     /// A free run of `len` bytes at a multiple of `align`.
     #[inline]
     pub fn find(&self, view: View, len: usize, align: usize) -> Option<Run> {

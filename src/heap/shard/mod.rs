@@ -1,13 +1,11 @@
 //! Shards: the pages from which spans and large blocks are cut. A shard knows nothing of threads or of small blocks.
 
 mod chunks;
-mod growing;
-mod idle;
+mod mail;
 mod pages;
-pub mod recent;
+mod room;
 mod shards;
 
-pub use growing::Need;
-pub use idle::Depth;
-pub use pages::Claim;
-pub use shards::{Locked, ORPHANED, Shards, State};
+pub use pages::{Claim, Return};
+pub use room::Need;
+pub use shards::{Locked, Shards};

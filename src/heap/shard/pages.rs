@@ -1,16 +1,11 @@
-//! The pages of one shard: which are in use, which are idle, and which should go back.
-//!
-//! Nothing here calls the kernel or the arena. It decides, and `idle.rs` acts once the lock is released.
+//! The pages of one shard: which are in use, and which are idle. Nothing here calls the kernel.
 
 use super::chunks::{Chunks, View};
-use crate::arena::{
-    Arena, Budget, CHUNK, Density, Link, Owner, PAGE, Run, ShardId, SmallHoles, bytes_in, pages_under,
-};
+use crate::arena::{Age, Arena, CHUNK, Density, Owner, PAGE, Run, ShardId, bytes_in, pages_under};
+use crate::os::memory;
 use crate::strategy::Placement;
-use crate::structures::runs::{PageSet, runs_of};
-use crate::tuning::{
-    END_OF_BURST, HUGE_AFTER, LEAST_TURNOVER, MOST_KEPT, QUOTA_STEP, SHARD_FLOOR, SHRINKING, TURNOVER_SHARE,
-};
+use crate::structures::runs::PageSet;
+use crate::tuning::{HUGE_AFTER, SHARD_STEP};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -41,68 +36,48 @@ pub struct Claim {
     pub dirty: Range<usize>,
 }
 
-/// Why a run could not be had.
+/// Why a run comes back to its shard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lack {
-    Room,
-    /// `POLYMALLOC_LIMIT` forbids it.
-    Quota,
+pub enum Return {
+    Freed,
+    /// It was [taken out](Pages::take_out), and its whole kernel pages have gone back.
+    Purged,
+    /// It was taken out, and the kernel would not have it.
+    Refused,
 }
 
+/// All zero is a shard with no chunks.
 #[repr(C)]
 pub struct Pages {
+    /// The bytes of the pages that are not free.
     pub in_use: usize,
-    pub idle: usize,
+    /// By [`Density`].
+    pub idle: [usize; 2],
     /// The bytes of chunks for dense blocks that it has gained since it began, or since `fork`.
     pub grown: usize,
-    /// The purged bytes of the spans that have emptied since the idle pages last aged. This rises while the
-    /// program moves on to other sizes.
-    pub purged_released: usize,
     /// What the arena's quota counts for this shard.
-    reported: usize,
-    pub budget: Budget,
-    /// The chunks that are empty. The stack has them all, and some that have been used again since.
-    empty_count: usize,
-    empties: Link,
-    /// By [`Density`].
+    pub reported: usize,
+    /// How many runs are taken out, and how many chunks are empty.
+    pub taken_out: usize,
+    pub empty: usize,
     kinds: [Chunks; 2],
 }
 
-impl Pages {
-    pub const fn new() -> Self {
-        let kinds = [Chunks::new(), Chunks::new()];
-        Self {
-            in_use: 0,
-            idle: 0,
-            grown: 0,
-            purged_released: 0,
-            reported: 0,
-            budget: Budget::NEW,
-            empty_count: 0,
-            empties: Link::new(),
-            kinds,
-        }
-    }
+/// The bytes of the `dirty` ones among `pages`, which have `len` bytes. Counting bits is slow.
+#[inline]
+fn dirty_bytes(pages: PageSet, len: usize, dirty: PageSet) -> usize {
+    if pages & !dirty == 0 { len } else { bytes_in(pages & dirty) }
+}
 
+impl Pages {
     /// The bytes of the chunks for one kind of block.
     pub fn extent(&self, density: Density) -> usize {
         self.kinds[density as usize].count * CHUNK
     }
 
-    pub fn reported(&self) -> usize {
-        self.reported
-    }
-
     #[inline]
-    pub fn allocate(
-        &mut self,
-        site: Site,
-        density: Density,
-        len: usize,
-        align: usize,
-    ) -> Result<Claim, Lack> {
-        let run = self.kinds[density as usize].find(site.view(density), len, align).ok_or(Lack::Room)?;
-        self.claim(site, run)
+    pub fn find(&self, site: Site, density: Density, len: usize, align: usize) -> Option<Run> {
+        self.kinds[density as usize].find(site.view(density), len, align)
     }
 
     /// Of the whole pages of `run`, how many bytes from its start are free, in chunks like the one before it.
@@ -119,204 +94,154 @@ impl Pages {
         end.min(run.end()) - run.start
     }
 
-    /// Puts a free run in use.
+    /// Puts a free run in use, unless `POLYMALLOC_LIMIT` forbids it.
     #[inline]
-    pub fn claim(&mut self, site: Site, run: Run) -> Result<Claim, Lack> {
+    pub fn claim(&mut self, site: Site, run: Run) -> Option<Claim> {
         if self.in_use + run.len + PAGE > self.reported {
             self.report_growth(site, run)?;
         }
-        let (mut dirty, mut len, mut reused) = (run.end()..run.start, 0, 0);
+        let (fresh, mut dirty) = (self.cut(site, run), run.end()..run.start);
         for index in run.chunks() {
             let (chunk, under) = (site.arena.chunk(index), pages_under(&run.within(index)));
-            let (free, was_dirty) = (chunk.free.get() & under, chunk.dirty.get() & under);
-            if was_dirty != 0 {
+            if let was_dirty @ 1.. = chunk.dirty.get() & under {
                 let pages =
                     Run::of_pages(index, was_dirty.trailing_zeros() as usize..was_dirty.ilog2() as usize + 1);
                 dirty = dirty.start.min(pages.start)..pages.end();
             }
-            let bytes = bytes_in(free);
-            (len, reused) = (
-                len + bytes,
-                reused + if free & !was_dirty == 0 { bytes } else { bytes_in(free & was_dirty) },
-            );
             chunk.dirty.add(under);
             chunk.aged.remove(under);
         }
-        self.cut(site, run);
-        (self.in_use, self.idle) = (self.in_use + len, self.idle - reused);
-        self.budget.taken(len);
-        if len > reused {
-            self.budget.missed(len - reused, self.in_use);
+        if fresh > 0 {
+            site.arena.budget.missed(fresh);
+            // A sparse block makes little memory resident, and purging for its sake would only bring faults.
+            if site.density_at(run.start) == Density::Dense {
+                site.arena.budget.grown.fetch_add(fresh, Relaxed);
+            }
         }
-        Ok(Claim { run, dirty: dirty.start.max(run.start)..dirty.end.min(run.end()) })
+        Some(Claim { run, dirty: dirty.start.max(run.start)..dirty.end.min(run.end()) })
     }
 
-    fn report_growth(&mut self, site: Site, run: Run) -> Result<(), Lack> {
+    fn report_growth(&mut self, site: Site, run: Run) -> Option<()> {
         let free =
             run.chunks().map(|index| site.arena.chunk(index).free.get() & pages_under(&run.within(index)));
         let needed = self.in_use + free.map(bytes_in).sum::<usize>();
-        let more = (needed + if site.arena.policy.counts_exactly() { 0 } else { QUOTA_STEP })
-            .saturating_sub(self.reported);
-        site.arena.quota.take(more, site.arena.policy.limit.get(), || Some(())).ok_or(Lack::Quota)?;
+        let ahead = if site.arena.policy.counts_exactly() { 0 } else { SHARD_STEP / 4 };
+        let more = (needed + ahead).saturating_sub(self.reported);
+        site.arena.quota.take(more, site.arena.policy.limit.get(), || Some(()))?;
         self.reported += more;
-        Ok(())
+        Some(())
     }
 
-    /// Frees a run that is in use.
     #[inline]
-    pub fn free(&mut self, site: Site, run: Run) {
-        let len = self.merge(site, run);
-        (self.in_use, self.idle) = (self.in_use - len, self.idle + len);
-        self.budget.freed(len, self.in_use);
-        let slack = if site.arena.policy.counts_exactly() {
-            0
-        } else {
-            2 * QUOTA_STEP + self.budget.earned().min(MOST_KEPT) + self.in_use.min(MOST_KEPT)
+    fn report_shrinking(&mut self, site: Site) {
+        let (held, slack) = match site.arena.policy.counts_exactly() {
+            true => (self.in_use, 0),
+            false => (self.in_use + self.idle[0] + self.idle[1], SHARD_STEP / 2),
         };
-        if self.reported > self.in_use + slack {
-            site.arena.quota.give(self.reported - self.in_use);
-            self.reported = self.in_use;
+        if self.reported > held + slack {
+            site.arena.quota.give(self.reported - held);
+            self.reported = held;
         }
     }
 
+    /// Takes a free run out, so that it can go back to the kernel with no lock held.
+    pub fn take_out(&mut self, site: Site, run: Run) {
+        self.cut(site, run);
+        self.taken_out += 1;
+    }
+
+    /// Frees a run that was claimed or taken out.
     #[inline]
-    fn cut(&mut self, site: Site, run: Run) {
+    pub fn take_back(&mut self, site: Site, run: Run, why: Return) {
+        if why == Return::Purged {
+            let whole = memory::whole_pages(run.start..run.end());
+            if let Some(pages) = Some(whole.start.next_multiple_of(PAGE)..whole.end / PAGE * PAGE).filter(|it| !it.is_empty()) {
+                let pages = pages_under(&Run::between(pages.start, pages.end).within(run.start / CHUNK));
+                site.arena.chunk(run.start / CHUNK).dirty.remove(pages);
+            }
+        }
+        self.taken_out -= usize::from(why != Return::Freed);
+        if self.merge(site, run) < run.len && why == Return::Freed {
+            site.arena.chunk(run.start / CHUNK).in_tree.raise(Age::New);
+        }
+        self.report_shrinking(site);
+    }
+
+    /// Returns the bytes of the clean pages that were free until now.
+    #[inline]
+    fn cut(&mut self, site: Site, run: Run) -> usize {
+        let (density, mut clean) = (site.density_at(run.start), 0);
         for index in run.chunks() {
             let (chunk, bytes) = (site.arena.chunk(index), run.within(index));
-            self.empty_count -= usize::from(chunk.is_empty());
-            chunk.free.remove(pages_under(&bytes));
+            let pages = chunk.free.get() & pages_under(&bytes);
+            let len = if site.placement.cuts_whole_pages() { bytes.len() } else { bytes_in(pages) };
+            let idle = dirty_bytes(pages, len, chunk.dirty.get());
+            self.idle[density as usize] -= idle;
+            (self.in_use, clean) = (self.in_use + len, clean + len - idle);
+            self.empty -= usize::from(chunk.is_empty());
+            chunk.free.remove(pages);
             // SAFETY: a site is made under the shard's lock.
             unsafe { site.placement.cut(chunk, bytes) };
         }
-        let density = site.density_at(run.start);
         self.kinds[density as usize].changed(site.view(density), run);
+        clean
     }
 
     /// Returns the bytes of the pages that have become free.
     #[inline]
     fn merge(&mut self, site: Site, run: Run) -> usize {
-        let mut len = 0;
+        let (density, before) = (site.density_at(run.start), self.in_use);
         for index in run.chunks() {
-            let chunk = site.arena.chunk(index);
+            let (chunk, bytes) = (site.arena.chunk(index), run.within(index));
             // SAFETY: a site is made under the shard's lock.
-            let freed = unsafe { site.placement.merge(chunk, run.within(index)) };
-            len += bytes_in(freed);
-            chunk.free.add(freed);
-            if freed == 0 && chunk.small_holes.load(Relaxed) == SmallHoles::None as u8 {
-                chunk.small_holes.store(SmallHoles::New as u8, Relaxed);
-            }
-            if chunk.is_empty() {
-                self.empty_count += 1;
-                if !chunk.stacked.load(Relaxed) {
-                    chunk.stacked.store(true, Relaxed);
-                    chunk.next_empty.set(self.empties.get());
-                    self.empties.set(Some(index));
-                }
-            }
+            let pages = unsafe { site.placement.merge(chunk, bytes.clone()) };
+            let len = if site.placement.cuts_whole_pages() { bytes.len() } else { bytes_in(pages) };
+            self.idle[density as usize] += dirty_bytes(pages, len, chunk.dirty.get());
+            self.in_use -= len;
+            chunk.free.add(pages);
+            self.empty += usize::from(chunk.is_empty());
         }
-        let density = site.density_at(run.start);
         self.kinds[density as usize].changed(site.view(density), run);
-        len
+        before - self.in_use
+    }
+
+    /// Takes over chunks that have no free page.
+    pub fn own(&mut self, site: Site, chunks: Range<usize>, density: Density) {
+        self.kinds[density as usize].count += chunks.len();
+        self.in_use += chunks.len() * CHUNK;
+        for chunk in chunks.map(|index| site.arena.chunk(index)) {
+            chunk.set_owner(Owner::new(site.shard, density));
+            chunk.aged.set(0);
+        }
     }
 
     /// Takes over chunks that the arena has lent.
     pub fn adopt(&mut self, site: Site, chunks: Range<usize>, density: Density) {
-        for chunk in chunks.clone().map(|index| site.arena.chunk(index)) {
-            chunk.set_owner(Owner::new(site.shard, density));
-            chunk.aged.set(0);
-            self.idle += bytes_in(chunk.dirty.get());
-        }
-        self.kinds[density as usize].count += chunks.len();
-        self.budget.missed(chunks.len() * CHUNK, self.in_use);
+        self.own(site, chunks.clone(), density);
         self.merge(site, Run::of_chunks(chunks.clone()));
-        match density {
-            Density::Dense => self.grown += chunks.len() * CHUNK,
-            Density::Sparse => chunks.for_each(|index| self.count_huge_page(site, index)),
+        self.grown += if density == Density::Dense { chunks.len() * CHUNK } else { 0 };
+    }
+
+    /// Gives up empty chunks of one kind.
+    pub fn surrender(&mut self, site: Site, chunks: Range<usize>) {
+        let (run, density) = (Run::of_chunks(chunks.clone()), site.density_at(chunks.start * CHUNK));
+        self.cut(site, run);
+        self.in_use -= run.len;
+        self.kinds[density as usize].count -= chunks.len();
+        // Taking the same chunk again and again is no growth.
+        if density == Density::Dense && self.grown <= HUGE_AFTER {
+            self.grown = self.grown.saturating_sub(run.len);
         }
-    }
-
-    /// Whether the program has moved on far enough that the idle pages should age without waiting for the period.
-    #[inline]
-    pub fn take_turnover(&mut self) -> bool {
-        let due = (self.in_use / TURNOVER_SHARE).max(LEAST_TURNOVER);
-        self.purged_released > due && std::mem::take(&mut self.purged_released) > 0
-    }
-
-    /// Whether more chunks are empty than the shard has earned. While it allocates as much as it frees it keeps
-    /// them all: they join the ends of other chunks into long runs, which the arena could not.
-    #[inline]
-    pub fn has_spare_chunks(&self, site: Site) -> bool {
-        let is_shrinking = self.budget.streak() > self.in_use / SHRINKING;
-        let has_too_many = self.empty_count * CHUNK > self.budget.earned().min(MOST_KEPT + self.in_use);
-        self.empty_count > 0 && (is_shrinking && has_too_many || site.arena.policy.allowance(1) != 1)
-    }
-
-    /// Whether the idle pages between blocks should go back without waiting: a burst is over.
-    #[inline]
-    pub fn has_spare_pages(&self, site: Site) -> bool {
-        let is_over = self.budget.streak() > END_OF_BURST * self.in_use || site.arena.policy.is_eager();
-        is_over && self.idle > site.arena.policy.allowance(self.budget.allowance(SHARD_FLOOR))
-    }
-
-    /// Gives up the empty chunks for which `wanted` holds. Returns the first, which `next_empty` links to the others.
-    pub fn surrender(&mut self, site: Site, wanted: impl Fn(usize) -> bool) -> (Option<usize>, usize) {
-        let (given, mut next, mut count) = (Link::new(), self.empties.get(), 0);
-        self.empties.set(None);
-        while let Some(index) = next {
-            let chunk = site.arena.chunk(index);
-            next = chunk.next_empty.get();
-            let is_given = chunk.is_empty() && wanted(index);
-            chunk.stacked.store(chunk.is_empty() && !is_given, Relaxed);
-            if chunk.is_empty() {
-                let list = if is_given { &given } else { &self.empties };
-                chunk.next_empty.set(list.get());
-                list.set(Some(index));
-            }
-        }
-        // Neighbours go as one run, so that the lists are brought up to date once.
-        let mut chain =
-            std::iter::successors(given.get(), |&index| site.arena.chunk(index).next_empty.get()).peekable();
-        while let Some(first) = chain.next() {
-            let (owner, mut chunks) = (site.arena.chunk(first).owner(), first..first + 1);
-            while let Some(index) = chain.next_if(|&index| {
-                (index == chunks.end || index + 1 == chunks.start) && site.arena.chunk(index).owner() == owner
-            }) {
-                chunks = chunks.start.min(index)..chunks.end.max(index + 1);
-            }
-            self.cut(site, Run::of_chunks(chunks.clone()));
-            self.kinds[owner.density() as usize].count -= chunks.len();
-            count += chunks.len();
-            // Taking the same chunk again and again is no growth.
-            if owner.density() == Density::Dense && self.grown <= HUGE_AFTER {
-                self.grown = self.grown.saturating_sub(chunks.len() * CHUNK);
-            }
-            for chunk in chunks.map(|index| site.arena.chunk(index)) {
-                self.idle -= bytes_in(chunk.dirty.get());
-                chunk.set_owner(Owner::NONE);
-            }
-        }
-        (given.get(), count * CHUNK)
+        chunks.for_each(|index| site.arena.chunk(index).set_owner(Owner::NONE));
+        self.report_shrinking(site);
     }
 
     /// Counts a chunk's clean pages as idle, if a huge page has made them resident.
     pub fn count_huge_page(&mut self, site: Site, index: usize) {
         let chunk = site.arena.chunk(index);
         if chunk.huge.load(Relaxed) && chunk.dirty.get() != 0 {
-            self.idle += bytes_in(chunk.free.get() & !chunk.dirty.get());
+            self.idle[chunk.owner().density() as usize] += bytes_in(chunk.free.get() & !chunk.dirty.get());
             chunk.dirty.set(PageSet::MAX);
         }
-    }
-
-    /// Takes idle pages out, so that they can go back with no lock held.
-    pub fn take_out(&mut self, site: Site, index: usize, pages: PageSet) {
-        runs_of(pages).for_each(|pages| self.cut(site, Run::of_pages(index, pages)));
-        self.idle -= bytes_in(pages);
-    }
-
-    /// Puts back what [`Self::take_out`] took, of which `cleaned` have gone back.
-    pub fn put_back(&mut self, site: Site, index: usize, pages: PageSet, cleaned: PageSet) {
-        site.arena.chunk(index).dirty.remove(cleaned);
-        runs_of(pages).for_each(|pages| _ = self.merge(site, Run::of_pages(index, pages)));
-        self.idle += bytes_in(pages & !cleaned);
     }
 }

@@ -1,69 +1,60 @@
 //! A shard: some chunks and the state of their pages, behind one lock.
 
-use super::pages::{Pages, Site};
-use super::recent::Recent;
-use crate::arena::{Arena, ShardId};
+use super::mail::Mail;
+use super::pages::{Pages, Return, Site};
+use crate::arena::{Arena, CHUNK, Run, ShardId, Usage};
 use crate::heap::huge::Evidence;
 use crate::os::Lock;
-use crate::os::lock::Guard;
+use crate::os::lock::{Guard, lock_soon};
 use crate::strategy::Chosen;
 use crate::tuning::SHARDS;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
-
-/// The shard of what a child of `fork` found half changed. Its blocks stay valid, and its pages are not used again.
-pub const ORPHANED: ShardId = SHARDS as ShardId + 1;
-
-#[repr(C)]
-pub struct State {
-    pub pages: Pages,
-    pub recent: Recent,
-}
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU8, AtomicUsize};
 
 #[repr(C, align(64))]
 pub struct Shard {
+    /// These three are the counts of its pages, as they were when the lock was last released.
+    pub in_use: AtomicUsize,
+    pub idle: [AtomicUsize; 2],
+    pub empty: AtomicUsize,
+    /// It need not ask the process's budget until it has more than this idle.
+    pub credit: AtomicUsize,
+    pub mail: Mail,
+    pub pages: Lock<Pages>,
+    /// What the threads that are at home here have written.
     pub evidence: Evidence,
-    /// The idle bytes as they were when the lock was last released.
-    pub idle: AtomicUsize,
-    /// The bytes that have been freed here, less those taken since. Threads race for it, and it only guides a choice.
-    pub freed: AtomicUsize,
-    /// A thread is getting chunks for it. This too only guides a choice.
-    pub is_growing: AtomicBool,
-    pub state: Lock<State>,
 }
 
 impl Shard {
     #[inline]
-    pub fn note_freed(&self, len: usize) {
-        self.freed.store(self.freed.load(Relaxed) + len, Relaxed);
-    }
-
-    #[inline]
-    pub fn note_taken(&self, len: usize) {
-        self.freed.store(self.freed.load(Relaxed).saturating_sub(len), Relaxed);
+    pub fn all_idle(&self) -> usize {
+        self.idle[0].load(Relaxed) + self.idle[1].load(Relaxed)
     }
 }
 
 /// A shard whose lock is held. Nothing that may call the kernel takes one of these.
 pub struct Locked<'a> {
     pub site: Site<'a>,
-    pub state: Guard<'a, State>,
-    shards: &'a Shards,
+    pub pages: Guard<'a, Pages>,
+    shard: &'a Shard,
 }
 
 impl Locked<'_> {
-    /// Frees the pages of the large blocks that have been kept whole.
-    pub fn drop_recent(&mut self) {
-        while let Some(run) = self.state.recent.take_any() {
-            self.state.pages.free(self.site, run);
-        }
+    #[cold]
+    fn open_mail(&mut self) {
+        self.shard.mail.collect().for_each(|(run, why)| self.pages.take_back(self.site, run, why));
     }
 }
 
 impl Drop for Locked<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.shards.get(self.site.shard).idle.store(self.state.pages.idle, Relaxed);
+        if !self.shard.mail.is_empty() {
+            self.open_mail();
+        }
+        self.shard.in_use.store(self.pages.in_use, Relaxed);
+        self.shard.idle.iter().zip(self.pages.idle).for_each(|(count, idle)| count.store(idle, Relaxed));
+        self.shard.empty.store(self.pages.empty, Relaxed);
     }
 }
 
@@ -73,29 +64,15 @@ pub struct Shards {
     pub strategy: Chosen,
     /// The highest shard that has had a chunk.
     highest: AtomicU8,
-    /// Very large blocks up to this size come from the arena, for the rest of this period and the next.
-    pub reused: [AtomicUsize; 2],
     pub arena: Arena,
-    all: [Shard; ORPHANED as usize],
+    all: [Shard; SHARDS],
 }
 
 impl Shards {
     pub const fn new() -> Self {
-        Self {
-            arena: Arena::new(),
-            strategy: Chosen::new(),
-            highest: AtomicU8::new(0),
-            reused: [const { AtomicUsize::new(0) }; _],
-            all: [const {
-                Shard {
-                    evidence: Evidence::new(),
-                    idle: AtomicUsize::new(0),
-                    freed: AtomicUsize::new(0),
-                    is_growing: AtomicBool::new(false),
-                    state: Lock::new(State { pages: Pages::new(), recent: Recent::NEW }),
-                }
-            }; _],
-        }
+        // SAFETY: a shard is integers and a lock, which is free when it is zero.
+        let all = unsafe { std::mem::zeroed() };
+        Self { arena: Arena::new(), strategy: Chosen::new(), highest: AtomicU8::new(0), all }
     }
 
     #[inline]
@@ -104,22 +81,67 @@ impl Shards {
     }
 
     #[inline]
-    pub fn lock(&self, shard: ShardId) -> Locked<'_> {
-        let site =
-            Site { arena: &self.arena, placement: self.strategy.ask(|strategy| strategy.placement()), shard };
-        Locked { site, state: self.get(shard).state.lock(), shards: self }
+    fn locked<'a>(&'a self, id: ShardId, pages: Guard<'a, Pages>) -> Locked<'a> {
+        let placement = self.strategy.ask(|strategy| strategy.placement());
+        Locked { site: Site { arena: &self.arena, placement, shard: id }, pages, shard: self.get(id) }
     }
 
-    /// Notes that a shard is about to be used, so that [`Self::used`] lists it.
+    #[inline]
+    pub fn lock(&self, id: ShardId) -> Locked<'_> {
+        self.locked(id, self.get(id).pages.lock())
+    }
+
+    #[inline]
+    pub fn lock_soon(&self, id: ShardId) -> Option<Locked<'_>> {
+        Some(self.locked(id, lock_soon(&self.get(id).pages)?))
+    }
+
+    pub fn try_lock(&self, id: ShardId) -> Option<Locked<'_>> {
+        Some(self.locked(id, self.get(id).pages.try_lock()?))
+    }
+
+    /// Frees a run that was claimed or taken out.
+    ///
+    /// # Safety
+    /// The run is the caller's, and nothing uses it again.
+    #[inline]
+    pub unsafe fn give(&self, run: Run, why: Return) {
+        let id = self.arena.chunk(run.start / CHUNK).owner().shard();
+        // SAFETY: the caller says so.
+        let wait = || (!unsafe { self.get(id).mail.post(&self.arena.map, run, why) }).then(|| self.lock(id));
+        if let Some(mut shard) = self.lock_soon(id).or_else(wait) {
+            let site = shard.site;
+            shard.pages.take_back(site, run, why);
+        }
+    }
+
+    /// Gives back a part of what is claimed or taken out. Returns whether its whole kernel pages are now zero.
+    ///
+    /// # Safety
+    /// The run is the caller's, and its contents are not wanted.
+    pub unsafe fn discard(&self, run: Run) -> bool {
+        let part = |index| Run::between(run.start.max(index * CHUNK), run.end().min((index + 1) * CHUNK));
+        // SAFETY: the caller says so.
+        run.chunks().all(|index| unsafe { self.arena.backing.discard_part(self.arena.space(), part(index)) })
+    }
+
+    /// Notes that a shard is about to be locked, so that [`Self::used`] lists it.
     #[inline]
     pub fn note_used(&self, shard: ShardId) {
         if self.highest.load(Relaxed) < shard {
-            self.highest.fetch_max(shard, std::sync::atomic::Ordering::SeqCst);
+            self.highest.fetch_max(shard, SeqCst);
         }
     }
 
     /// The shards that have been used. The memory of the others has never been touched.
     pub fn used(&self) -> impl Iterator<Item = ShardId> + use<> {
         1..=self.highest.load(Relaxed)
+    }
+
+    pub fn usage(&self) -> Usage {
+        self.used().map(|id| self.get(id)).fold(Usage::default(), |sum, shard| Usage {
+            in_use: sum.in_use + shard.in_use.load(Relaxed),
+            idle: sum.idle + shard.all_idle(),
+        })
     }
 }

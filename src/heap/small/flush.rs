@@ -6,25 +6,23 @@ use super::owner::Owner;
 use super::span::Span;
 use super::stacks::Entry;
 use super::supply::Supply;
-use crate::arena::{CHUNK, PAGE};
+use crate::arena::{CHUNK, PAGE, Run};
 use crate::os::{memory, process};
 use std::sync::atomic::Ordering::Relaxed;
 
 impl<'a> Supply<'a> {
-    /// Frees a block whose stack was full. Returns whether pages have become free.
+    /// Frees a block whose stack was full. Returns pages that have become free.
     ///
     /// # Safety
     /// The block at `address` is live, in a stacked `span` of the held owner, and nobody uses it again.
-    pub unsafe fn spill(self, span: Span, address: usize) -> bool {
-        let Some((owner, index)) = self.owners.get(self.held).zip(span.index_of(address)) else {
-            return false;
-        };
-        let mut has_released = false;
+    pub unsafe fn spill(self, span: Span, address: usize) -> Option<Run> {
+        let (owner, index) = self.owners.get(self.held).zip(span.index_of(address))?;
+        let mut freed = None;
         owner.stacks.rearrange(|guard| match guard.stack(span.bin(), span.block_size()) {
             stack if stack.depth() == 0 => _ = stack.ran_empty(|| self.budget()),
             stack => stack.make_room(|entries| {
                 let (words, released) = self.unstack(entries);
-                has_released = released;
+                freed = released;
                 8 * words > entries.len()
             }),
         });
@@ -32,14 +30,14 @@ impl<'a> Supply<'a> {
         let needs_review = unsafe {
             owner.push(span.bin(), span, index, address).is_some() && span.put(index, Tag(0)).is_some()
         };
-        needs_review && self.review(address) || has_released
+        needs_review.then(|| self.review(address)).flatten().or(freed)
     }
 
     /// Makes blocks that are leaving a stack spare in their spans. Returns in how many steps, since
-    /// neighbours whose bits are in one word go together, and whether pages have become free.
-    fn unstack(self, entries: &[Entry]) -> (usize, bool) {
+    /// neighbours whose bits are in one word go together, and pages that have become free.
+    fn unstack(self, entries: &[Entry]) -> (usize, Option<Run>) {
         let by_word = entries.chunk_by(|one, other| one.get()[1] / 64 == other.get()[1] / 64);
-        by_word.fold((0, false), |(steps, has_released), neighbours| {
+        by_word.fold((0, None), |(steps, freed), neighbours| {
             let bits = neighbours.iter().fold(0, |bits, entry| bits | 1 << (entry.get()[1] % 64));
             let [address, bit] = neighbours[0].get();
             let needs_review = Span::around(self.map(), address).is_some_and(|span| {
@@ -48,7 +46,7 @@ impl<'a> Supply<'a> {
                 word.flip_own(bits);
                 word.put_shared(bits)
             });
-            (steps + 1, needs_review && self.review(address) || has_released)
+            (steps + 1, needs_review.then(|| self.review(address)).flatten().or(freed))
         })
     }
 
@@ -71,27 +69,30 @@ impl<'a> Supply<'a> {
     }
 
     /// Has an owner keep nothing back: no empty span, and no block on a stack. Its current spans and the stacks that are
-    /// not guarded stay, unless the caller holds it.
-    pub fn flush(self, owner: &'a Owner) {
+    /// not guarded stay, unless the caller holds it. It stops between two stacks unless it `may_go_on`.
+    pub fn flush(self, owner: &'a Owner, may_go_on: &dyn Fn() -> bool) {
         let spill = |entries: &[Entry]| _ = self.unstack(entries);
         owner.stacks.rearrange(|guard| {
             if owner.id != self.held && process::is_single_threaded() {
                 // Two threads are here, and libc knows of one. So the other takes no guard.
                 return;
             }
-            if owner.id != self.held && !guard.are_all_guarded(owner.bins()) {
-                return guard.steal(owner.bins(), spill);
-            }
-            let entries = guard.clear(owner.bins(), spill);
-            if entries.len() > PAGE && self.shards.arena.policy.kept() == 0 {
-                // SAFETY: no stack has these entries now, and none gets any while we have the guard.
-                unsafe { memory::discard(entries) };
+            let in_use = owner.bins().filter(|&bin| !guard.stack(bin, 0).entries().is_empty());
+            guard.steal(in_use.take_while(|_| may_go_on()), spill);
+            if (owner.id == self.held || guard.are_all_guarded(owner.bins())) && may_go_on() {
+                let entries = guard.clear(owner.bins(), spill);
+                if entries.len() > PAGE && self.shards.arena.policy.kept() == 0 {
+                    // SAFETY: no stack has these entries now, and none gets any while we have the guard.
+                    unsafe { memory::discard(entries) };
+                }
             }
         });
-        self.locked(owner, |locked| {
-            owner.bins().for_each(|bin| locked.leave_current(bin));
-            locked.release_empty(usize::MAX);
-            (locked.lists.allowance, locked.lists.released) = (locked.lists.allowance / 2, 0);
-        });
+        if (owner.id == self.held || owner.empty() > 0) && may_go_on() {
+            self.locked(owner, |locked| {
+                owner.bins().for_each(|bin| locked.leave_current(bin));
+                locked.release_empty(usize::MAX);
+                (locked.lists.allowance, locked.lists.released) = (locked.lists.allowance / 2, 0);
+            });
+        }
     }
 }

@@ -4,9 +4,6 @@ use super::span::{Span, State};
 use crate::strategy::BINS;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// How many spans stand for all, in an estimate of their free room.
-const SAMPLE: usize = 32;
-
 /// The spans of one size. The counts only guide choices.
 pub struct SizeClass {
     /// By [`State`].
@@ -15,8 +12,6 @@ pub struct SizeClass {
     pub bytes: usize,
     /// How many spans are on a list.
     pub listed: u32,
-    /// The fewest that were on a list in this period: nobody needed them.
-    least_listed: u32,
     /// The blocks that it has borrowed since it last got a span.
     pub borrowed: u32,
 }
@@ -30,8 +25,6 @@ pub struct Lists {
     /// What may be empty. It rises when a span is wanted after others were `released`.
     pub allowance: usize,
     pub released: usize,
-    /// How far it has grown since its spans last aged, but for [`super::Owner::grown`].
-    pub grown: usize,
     /// The next size to give up an empty span for another's sake.
     pub victim: usize,
     pub classes: [SizeClass; BINS],
@@ -80,15 +73,5 @@ impl SizeClass {
             next.inspect(|next| next.record().previous.store(span.address(), Relaxed));
             self.listed += 1;
         }
-        self.least_listed = self.least_listed.min(self.listed);
-    }
-
-    /// Ends the period, and returns about how many bytes were free throughout.
-    pub fn end_period(&mut self) -> usize {
-        let unneeded = std::mem::replace(&mut self.least_listed, self.listed) as usize;
-        let sample = self.iter(State::Partial).chain(self.iter(State::Purged)).take(SAMPLE.min(unneeded));
-        let free = sample.map(|span| span.bitmaps().spare_count() * span.block_size());
-        let (count, bytes) = free.fold((0, 0), |(count, bytes), free| (count + 1, bytes + free));
-        (bytes * unneeded).checked_div(count).unwrap_or(0)
     }
 }

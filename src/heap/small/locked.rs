@@ -11,10 +11,11 @@ use super::bitmap::{Tag, worth_using};
 use super::lists::{Lists, SizeClass};
 use super::owner::Owner;
 use super::span::{Span, State};
-use crate::arena::{Bin, Block, Class, PageMap, Run};
-use crate::os::lock::Guard;
+use crate::arena::{Age, Bin, Block, CHUNK, Class, PageMap, Run};
+use crate::os::lock::{Guard, lock_soon};
 use crate::strategy::MIN_ALIGN;
-use crate::tuning::{HOT_SIZE, MOST_BY_CURSOR, SHRINKING};
+use crate::tuning::{HOT_SIZE, MOST_BY_CURSOR, WORTHWHILE};
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 pub struct Locked<'a> {
@@ -45,15 +46,23 @@ impl<'a> Locked<'a> {
         Self { owner, lists: owner.lists.lock(), map, is_holder, released: None }
     }
 
-    /// Unlocks. The runs of the spans that have gone, with the bytes of each that were purged, are the caller's.
+    /// The same, if the lock is free within a moment.
+    ///
+    /// # Safety
+    /// As for [`Self::new`].
+    pub unsafe fn soon(owner: &'a Owner, map: &'a PageMap, is_holder: bool) -> Option<Self> {
+        Some(Self { owner, lists: lock_soon(&owner.lists)?, map, is_holder, released: None })
+    }
+
+    /// Unlocks. The spans that have gone are the caller's, and their records with their runs.
     #[inline]
-    pub fn finish(self) -> impl Iterator<Item = (Run, usize)> + use<'a> {
-        let Self { map, mut released, .. } = self;
+    pub fn finish(self) -> impl Iterator<Item = Span> + use<> {
+        let mut released = self.released;
         std::iter::from_fn(move || {
             let span = released?;
             // SAFETY: links hold the addresses of spans. This one is read before its run can be used again.
             released = unsafe { Span::at(span.record().next.load(Relaxed)) };
-            Some((span.run(map), span.purged()))
+            Some(span)
         })
     }
 
@@ -81,17 +90,15 @@ impl<'a> Locked<'a> {
     #[inline]
     pub fn set_state(&mut self, span: Span, to: State) {
         let (from, len) = (span.state(), span.range(self.map).len());
-        let has_room = |state| matches!(state, State::Partial | State::Empty);
-        let (is, was) = (has_room(to), has_room(from));
-        let freed = self.owner.freed.load(Relaxed) + usize::from(is) * len;
-        self.owner.freed.store(freed.saturating_sub(usize::from(was) * len), Relaxed);
-        for (state, count) in [(State::Empty, &self.owner.empty), (State::Purging, &self.owner.purging)] {
-            if (to == state) != (from == state) {
-                count.store(
-                    if to == state { count.load(Relaxed) + len } else { count.load(Relaxed) - len },
-                    Relaxed,
-                );
+        let change = |count: &AtomicUsize, is: bool, was: bool| {
+            if is != was {
+                count.store(if is { count.load(Relaxed) + len } else { count.load(Relaxed) - len }, Relaxed);
             }
+        };
+        change(&self.owner.listed, to.is_listed(), from.is_listed());
+        change(&self.owner.empty, to == State::Empty, from == State::Empty);
+        if to == State::Partial {
+            self.map.space.chunk(self.map.space.offset(span.first()) / CHUNK).in_spans.raise(Age::New);
         }
         self.class(span.bin()).set_state(span, to);
     }
@@ -132,6 +139,9 @@ impl<'a> Locked<'a> {
     /// Puts a span in the state that its free blocks call for.
     #[inline]
     pub fn review(&mut self, span: Span) {
+        if span.state() == State::Purging {
+            return;
+        }
         let (is_merged, bitmaps, capacity) = (self.merge(span), span.bitmaps(), span.capacity());
         let set_until = |frees: usize| is_merged.then(|| span.record().until.store(frees as u16, Relaxed));
         if !is_merged {
@@ -148,7 +158,7 @@ impl<'a> Locked<'a> {
         let are_few = capacity <= 64 && self.class(span.bin()).bytes < HOT_SIZE;
         let wanted = if are_few { capacity / 2 } else { worth_using(capacity) };
         match span.state() {
-            State::Purging | State::Empty => {}
+            State::Empty => {}
             _ if free == capacity => self.emptied(span),
             _ if is_merged && free < wanted => {
                 set_until(wanted - free);
@@ -181,7 +191,7 @@ impl<'a> Locked<'a> {
         }
         // The thread is freeing more than it takes, and may be about to sleep. Only a current span stays with it.
         self.leave_current(bin);
-        let is_shrinking = self.is_holder && used + used / SHRINKING < self.lists.most_used;
+        let is_shrinking = self.is_holder && used + used / WORTHWHILE < self.lists.most_used;
         self.lists.most_used = if is_shrinking { used } else { self.lists.most_used.max(used) };
         if is_shrinking {
             self.owner.bins().take(MOST_BY_CURSOR / MIN_ALIGN).for_each(|bin| self.leave_current(bin));
@@ -270,7 +280,7 @@ impl<'a> Locked<'a> {
             owner.is_locked().then(|| owner.lists.force_unlock());
             Self::new(owner, map, is_holder)
         };
-        [&owner.empty, &owner.purging].into_iter().for_each(|count| count.store(0, Relaxed));
+        [&owner.listed, &owner.empty, &owner.purging].into_iter().for_each(|count| count.store(0, Relaxed));
         owner.bins().filter(|_| is_holder).for_each(|bin| _ = owner.cursors[usize::from(bin)].leave());
         for span in spans {
             if span.state() == State::Merging {

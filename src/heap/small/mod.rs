@@ -20,6 +20,6 @@ mod vacancies;
 pub use bitmap::{OwnerId, Tag};
 pub use locked::Locked;
 pub use owner::{Errand, Owner};
-pub use owners::{COMMON, Owners, SAMPLED};
+pub use owners::{COMMON, FIRST_HELD, Owners, SAMPLED};
 pub use span::{Span, State};
 pub use supply::Supply;

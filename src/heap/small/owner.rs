@@ -20,14 +20,14 @@ pub struct Owner {
     pub id: OwnerId,
     /// No bin from here up has had a span or a stack.
     pub(super) bins: AtomicUsize,
-    /// The bytes of the spans that have got room, less those used since. It only guides a choice.
-    pub freed: AtomicUsize,
-    /// The bytes of the dense spans that it has got lately. Its thread's tick moves them to its lists.
-    pub grown: AtomicUsize,
+    /// The count of sweeps when its thread last ticked.
+    pub seen: AtomicUsize,
+    /// The bytes of the spans that are on its lists, and so have room. It changes under the lock.
+    pub listed: AtomicUsize,
     /// The bytes of the spans that are kept empty. It changes under the lock.
     pub(super) empty: AtomicUsize,
-    /// The bytes of those that are being purged, and so are on no list.
-    pub(super) purging: AtomicUsize,
+    /// How many are being purged, and so are on no list.
+    pub purging: AtomicUsize,
     pub(super) lists: Lock<Lists>,
 }
 

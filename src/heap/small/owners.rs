@@ -15,12 +15,13 @@ use std::sync::atomic::{AtomicU16, AtomicUsize};
 pub const COMMON: OwnerId = 1;
 /// It has the blocks that a profile has sampled. No thread holds it, so `free` notices them for nothing.
 pub const SAMPLED: OwnerId = 2;
-const FIRST: usize = SAMPLED as usize + 1;
+/// Threads hold those from here up.
+pub const FIRST_HELD: usize = SAMPLED as usize + 1;
 
 #[repr(C)]
 pub struct Owners {
     /// Their addresses, by number.
-    table: [AtomicUsize; FIRST + MOST_OWNERS],
+    table: [AtomicUsize; FIRST_HELD + MOST_OWNERS],
     /// For each bin, an owner that had many spans with room when it last listed one; or zero.
     pub(super) lenders: [AtomicU16; BINS],
     pub(crate) vacancies: Vacancies,
@@ -48,7 +49,7 @@ impl Owners {
     fn make(&self, id: OwnerId) -> Option<&Owner> {
         let address = memory::map(size_of::<Owner>())?;
         // Many that lie side by side could make up a huge page.
-        if usize::from(id) > FIRST + 1 {
+        if usize::from(id) > FIRST_HELD + 1 {
             memory::advise_huge(address, size_of::<Owner>(), false);
         }
         // SAFETY: we have just mapped it, and nobody else knows of it unless the exchange succeeds.
@@ -63,8 +64,13 @@ impl Owners {
         self.get(id)
     }
 
+    /// Every owner's number is below this.
+    pub fn end(&self) -> usize {
+        FIRST_HELD + self.vacancies.made.load(Relaxed)
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &Owner> {
-        (1..FIRST + self.vacancies.made.load(Relaxed)).filter_map(|id| self.get(id as OwnerId))
+        (1..self.end()).filter_map(|id| self.get(id as OwnerId))
     }
 
     #[inline]
@@ -74,7 +80,7 @@ impl Owners {
 
     /// Has the caller hold an owner that is vacant, or else a new one while there are fewer than `most`.
     pub fn hold_any(&self, most: usize) -> Option<&Owner> {
-        let id = (FIRST + self.vacancies.hold_any(most)?) as OwnerId;
+        let id = (FIRST_HELD + self.vacancies.hold_any(most)?) as OwnerId;
         self.get_or_make(id).or_else(|| {
             self.vacate(id);
             None
@@ -83,16 +89,16 @@ impl Owners {
 
     /// Has the caller hold this one, if it is vacant.
     pub fn hold(&self, id: OwnerId) -> bool {
-        usize::from(id).checked_sub(FIRST).is_some_and(|index| self.vacancies.hold(index))
+        usize::from(id).checked_sub(FIRST_HELD).is_some_and(|index| self.vacancies.hold(index))
     }
 
     pub fn is_held(&self, id: OwnerId) -> bool {
-        usize::from(id).checked_sub(FIRST).is_some_and(|index| !self.vacancies.is_vacant(index))
+        usize::from(id).checked_sub(FIRST_HELD).is_some_and(|index| !self.vacancies.is_vacant(index))
     }
 
     /// For the holder, which does not use the owner again.
     pub fn vacate(&self, id: OwnerId) {
-        self.vacancies.vacate(usize::from(id) - FIRST);
+        self.vacancies.vacate(usize::from(id) - FIRST_HELD);
     }
 
     /// For a new child of `fork`: all are vacant but those that its own thread has `kept`.

@@ -3,12 +3,13 @@
 use super::bitmap::free_count;
 use super::locked::{Locked, Taken};
 use super::owner::{Owner, to_entry};
-use super::owners::{COMMON, SAMPLED};
+use super::owners::SAMPLED;
 use super::stacks::Guard;
 use super::supply::{Supply, has_much_to_spare};
-use crate::arena::{Block, CHUNK, Class, Density, LINE, ShardId};
+use crate::arena::{Block, Class, Density, LINE, ShardId};
 use crate::heap::request::Request;
-use crate::tuning::{ALWAYS_DENSE, BORROWED_SPANS, FETCHED_SINGLY, HOT_SIZE, MOST_EMPTY};
+use crate::heap::shard::Need;
+use crate::tuning::{ALWAYS_DENSE, BORROWED_SPANS, FETCHED_SINGLY, HOT_SIZE};
 use std::sync::atomic::Ordering::Relaxed;
 
 impl<'a> Supply<'a> {
@@ -25,16 +26,12 @@ impl<'a> Supply<'a> {
         class: Class,
         request: Request,
     ) -> Option<(Block, bool)> {
-        // Spans that many threads share need not each begin a chunk.
-        let shard = if owner.id == COMMON { 1 } else { shard };
         let (taken, _) = self.locked(owner, |locked| self.take_from(locked, class));
         let (block, is_zero) = taken.or_else(|| self.take_elsewhere(owner, shard, class, request))?;
         if request.size > ALWAYS_DENSE {
-            let (evidence, Request { size, zeroed, .. }) = (&self.shards.get(shard).evidence, request);
+            let evidence = &self.shards.get(shard).evidence;
             // SAFETY: the block is ours.
-            unsafe {
-                evidence.handing_out(&self.shards.arena, block.address(), size, zeroed, is_zero, class.size())
-            };
+            unsafe { evidence.handing_out(&self.shards.arena, block.address(), request, is_zero, class.size()) };
         }
         Some((block, is_zero))
     }
@@ -88,25 +85,24 @@ impl<'a> Supply<'a> {
             locked.release_empty(class.span_len());
             (class, !is_due && owner.id != SAMPLED, is_first)
         });
-        let would_grow = || self.shards.get(shard).idle.load(Relaxed) < class.span_len();
+        let would_grow = || self.shards.get(shard).all_idle() < class.span_len();
         if let Some(taken) = (may_borrow && would_grow()).then(|| self.borrow(owner, class)).flatten() {
             return Some(taken);
         }
         let policy = &self.shards.arena.policy;
+        let verdict = self.shards.get(shard).evidence.verdict(request);
         // The first span of a size is often barely used. Those of owners that share a shard would earn it huge pages.
         let may_fill = !is_first || self.owners.held() <= policy.shards();
-        let Some(claim) = self.shards.allocate_span(shard, class, request, may_fill) else {
+        let density = if may_fill { verdict.density(request.size, class.size()) } else { Density::Sparse };
+        let Some(claim) = self.shards.take(shard, Need { len: class.span_len(), align: 1, density, verdict }) else {
             let mut others = self.owners.iter().filter(|other| other.id != SAMPLED && owner.id != SAMPLED);
             return others.find_map(|other| self.locked(other, |locked| self.take_from(locked, class)).0);
         };
         // The room that the blocks leave over moves the first, by steps that keep their alignment.
         let (step, left) = (LINE.max(1 << class.size().trailing_zeros()), claim.run.len % class.size());
         let lead = if self.shards.strategy.ask(|it| it.staggers()) { claim.run.lead(step, left) } else { 0 };
-        let budget = if policy.is_eager() { 0 } else { self.budget().min(MOST_EMPTY) };
-        let is_dense = self.shards.arena.chunk(claim.run.start / CHUNK).owner().density() == Density::Dense;
+        let budget = if policy.is_eager() { 0 } else { self.budget() / 2 };
         let (taken, _) = self.locked(owner, |locked| {
-            // A sparse span makes little memory resident, and purging for its sake would only bring faults.
-            owner.grown.store(owner.grown.load(Relaxed) + usize::from(is_dense) * claim.run.len, Relaxed);
             // SAFETY: we have just claimed the run.
             unsafe {
                 locked.add(claim.run, class, (lead, self.is_stacked(class)), claim.dirty.is_empty(), budget)
@@ -120,9 +116,9 @@ impl<'a> Supply<'a> {
     fn borrow(self, owner: &'a Owner, class: Class) -> Option<(Block, bool)> {
         let lender = &self.owners.lenders[usize::from(class.bin)];
         let other = self.owners.get(lender.load(Relaxed)).filter(|other| other.id != owner.id)?;
-        let (taken, _) = self.locked(other, |locked| {
+        let taken = self.if_unlocked(other, |locked| {
             has_much_to_spare(locked, class.bin).then(|| self.take_from(locked, class))?
-        });
+        })?;
         if taken.is_none() {
             lender.store(0, Relaxed);
         }

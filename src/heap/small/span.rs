@@ -9,25 +9,34 @@ use crate::structures::bitset::words_of;
 use std::mem::offset_of;
 use std::ops::Range;
 use std::ptr::{NonNull, with_exposed_provenance};
-use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
-/// Where a span is in its life. It changes under its owner's lock. The first three are lists, in order of use.
+/// Where a span is in its life. It changes under its owner's lock, but for the end of a purge. The first three are lists, in order of use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
 pub enum State {
     Partial,
     /// It has no live block, and is kept for the next burst.
     Empty,
-    /// Its free pages have gone back, and few blocks have been freed since.
-    Purged,
+    /// A sweep has found it with room, and hardly a block has come or gone since. Its free pages may go back.
+    Aged,
     /// It has too few free blocks to be worth using.
     Full,
     /// Its owner's cursor is in it.
     Current,
     /// A thread is giving its free pages back.
     Purging,
+    /// That is done, and whoever next has the lock is to list it.
+    Purged,
     /// Its bitmaps are being merged. Only a child of `fork` sees this.
     Merging,
+}
+
+impl State {
+    #[inline]
+    pub fn is_listed(self) -> bool {
+        self as u8 <= Self::Aged as u8
+    }
 }
 
 /// The address of a span's record. Records stay mapped, so this is safe to read while the heap lasts. It describes
@@ -255,8 +264,8 @@ impl Span {
     #[inline]
     pub fn state(self) -> State {
         use State::*;
-        let state = usize::from(self.record().state.load(Relaxed));
-        *[Partial, Empty, Purged, Full, Current, Purging].get(state).unwrap_or(&Merging)
+        let state = usize::from(self.record().state.load(Acquire));
+        *[Partial, Empty, Aged, Full, Current, Purging, Purged].get(state).unwrap_or(&Merging)
     }
 
     #[inline]

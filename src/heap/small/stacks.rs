@@ -167,7 +167,7 @@ impl Guard<'_> {
     }
 
     /// Passes the entries of each guarded stack to `spill`, and empties it. No bin outside `bins` is in use.
-    pub fn steal(&self, bins: Range<Bin>, mut spill: impl FnMut(&[Entry])) {
+    pub fn steal(&self, bins: impl Iterator<Item = Bin>, mut spill: impl FnMut(&[Entry])) {
         let stacks =
             bins.map(|bin| self.stack(bin, 0)).filter(|stack| stack.head.is_guarded.load(Relaxed) != 0);
         for stack in stacks.filter(|stack| !stack.entries().is_empty()) {
@@ -218,7 +218,7 @@ impl<'a> Stack<'a> {
 
     /// The oldest first.
     #[inline]
-    fn entries(self) -> &'a [Entry] {
+    pub fn entries(self) -> &'a [Entry] {
         self.stacks.entries.get(self.bottom()..self.head.top.load(Relaxed) as usize).unwrap_or(&[])
     }
 

@@ -1,13 +1,12 @@
 //! `fork`. The child finds the heap as it was at one instant, and mends whatever was locked at that instant.
 //!
-//! A pause makes that nearly always nothing. It is something only if the fork stalled, or outran a thread that
-//! was preempted. Then an owner's lists are made anew from its spans. A shard's pages are given up: their blocks
-//! stay valid in the child, but large ones are not used again once freed.
+//! A pause makes that nearly always nothing. It is something if the fork outlasted the pause, as that of a large
+//! process does. Then an owner's lists are made anew from its spans, and a shard's pages from its blocks.
 
 use super::local::Local;
+use super::mend::mend_shards;
 use super::threads::Threads;
-use crate::arena::{Owner, ShardId};
-use crate::heap::shard::{ORPHANED, Shards, State};
+use crate::heap::shard::Shards;
 use crate::heap::small::Supply;
 use crate::os::{futex, process, thread};
 use crate::tuning::PATIENCE_MS;
@@ -48,9 +47,7 @@ impl Threads {
         );
         local.set_forks(0);
         // A worker that allocates little must not get a huge page of its own for it.
-        shards
-            .used()
-            .for_each(|id| _ = shards.get(id).state.try_lock().map(|mut state| state.pages.grown = 0));
+        shards.used().for_each(|id| _ = shards.get(id).pages.try_lock().map(|mut pages| pages.grown = 0));
     }
 
     /// What a thread does before it enters a slow path.
@@ -86,9 +83,7 @@ impl Threads {
         unsafe {
             shards.arena.after_fork();
             self.registry.after_fork();
-            let locked = shards.used().chain([ORPHANED]).filter(|&id| shards.get(id).state.is_locked());
-            locked.for_each(|id| orphan(shards, id));
-            shards.used().for_each(|id| shards.get(id).is_growing.store(false, Relaxed));
+            mend_shards(shards);
             self.owners.vacate_all_but(self.registry.slots().map(|slot| slot.owner.load(Relaxed)));
             for owner in self.owners.iter() {
                 // If the caller is a thread that a handler has started, the one that forked runs on in its fast paths.
@@ -96,23 +91,5 @@ impl Threads {
                     .inherit(owner, local.forks.get() == 0 && self.owners.is_held(owner.id));
             }
         }
-    }
-}
-
-/// Hands all the chunks of a locked shard to nobody, and starts it afresh.
-///
-/// # Safety
-/// The holder of the lock is gone.
-unsafe fn orphan(shards: &Shards, id: ShardId) {
-    let (arena, state) = (&shards.arena, &shards.get(id).state);
-    for chunk in (0..arena.space().chunks()).map(|index| arena.chunk(index)) {
-        if chunk.owner().shard() == id {
-            chunk.set_owner(Owner::new(ORPHANED, chunk.owner().density()));
-        }
-    }
-    // SAFETY: the state is ours alone, and all zero is a new one. It is too large for a small stack.
-    unsafe {
-        state.data_ptr().cast::<State>().write_bytes(0, 1);
-        state.force_unlock();
     }
 }

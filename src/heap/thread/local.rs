@@ -163,7 +163,7 @@ impl Local {
         self.slot().inspect(|slot| slot.is_forking.store(forks > 0, Relaxed));
     }
 
-    /// The shard that the thread works in. One that has no slot borrows the first.
+    /// The shard in which the thread is at home. For one that holds no owner, that is the first.
     #[inline]
     pub fn shard(&self) -> ShardId {
         self.shard.get().max(1)
@@ -189,12 +189,11 @@ impl Local {
         rest / (1.0 + rest)
     }
 
-    /// Notes the time and starts the countdown again, with a mean of at most `longest`. Returns the time before.
+    /// Notes the time and starts the countdown again, with a mean of at most `longest`.
     #[inline]
-    pub fn tick(&self, now_ms: u64, longest: usize) -> u64 {
+    pub fn tick(&self, now_ms: u64, longest: usize) {
         let last_ms = self.last_tick_ms.replace(now_ms);
         self.wind_up(now_ms.wrapping_sub(last_ms) < QUIET_MS, longest);
-        last_ms
     }
 
     /// Starts the countdown again: twice as long for a busy thread, up to `longest`, and short for a quiet one.

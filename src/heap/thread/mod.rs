@@ -2,6 +2,7 @@
 
 mod fork;
 mod local;
+mod mend;
 mod pause;
 mod registry;
 mod slot;

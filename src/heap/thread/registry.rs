@@ -1,10 +1,8 @@
-//! Which thread has which slot, and works in which shard. Starting or ending a thread takes constant time.
+//! Which thread has which slot. Starting or ending a thread takes constant time.
 
 use super::slot::Slot;
-use crate::arena::ShardId;
 use crate::os::segments::Segments;
 use crate::os::{SharedLock, hash};
-use crate::tuning::SHARDS;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
@@ -15,13 +13,12 @@ const BUCKETS: usize = 256;
 struct Lists {
     /// Slots with no thread.
     vacant: u32,
-    residents: [u32; SHARDS],
     /// The others, by the hash of their thread.
     by_thread: [u32; BUCKETS],
 }
 
 impl Lists {
-    const NEW: Self = Self { vacant: 0, residents: [0; _], by_thread: [0; _] };
+    const NEW: Self = Self { vacant: 0, by_thread: [0; _] };
 }
 
 #[repr(C)]
@@ -84,33 +81,29 @@ impl Registry {
             Some(previous) => previous.next.store(slot.next.load(Relaxed), Relaxed),
             None => *first = slot.next.load(Relaxed),
         }
-        lists.residents[slot.shard.load(Relaxed) as usize] -= 1;
         self.active.store(self.active() - 1, Relaxed);
         Some(link)
     }
 
     fn list(&self, lists: &mut Lists, link: u32, slot: &Slot) {
         self.push(&mut lists.by_thread[bucket_of(slot.thread.load(Relaxed))], link);
-        lists.residents[slot.shard.load(Relaxed) as usize] += 1;
         self.active.store(self.active() + 1, Relaxed);
     }
 
-    /// Gives `thread` a slot, and the lowest of the first `shards` that has the fewest threads. Always taking the
-    /// lowest keeps the blocks that outlive brief threads from wandering through all shards, and leaving holes.
-    pub fn claim(&self, thread: usize, shards: usize) -> Option<(&Slot, ShardId)> {
-        let (mut lists, link, shard) = loop {
+    /// Gives `thread` a slot.
+    pub fn claim(&self, thread: usize) -> Option<&Slot> {
+        let (mut lists, link) = loop {
             let mut lists = self.lists.lock();
             let len = self.len.load(Relaxed);
             // A slot under our own id is that of a dead thread, which began to allocate too late for its exit
             // hook to run, and whose stack we have been given.
             let dead = self.unlist(&mut lists, thread);
-            let shard = (0..shards).min_by_key(|&shard| lists.residents[shard])?;
             let unused = dead.or_else(|| self.pop(&mut lists.vacant));
             match (unused, self.slots.get(len)) {
-                (Some(link), _) => break (lists, link, shard),
+                (Some(link), _) => break (lists, link),
                 (None, Ok(_)) => {
                     self.len.store(len + 1, Release);
-                    break (lists, len as u32 + 1, shard);
+                    break (lists, len as u32 + 1);
                 }
                 (None, Err(level)) => {
                     drop(lists);
@@ -119,10 +112,9 @@ impl Registry {
             }
         };
         let slot = self.slot(link)?;
-        slot.shard.store(shard as u32, Relaxed);
         slot.thread.store(thread, Relaxed);
         self.list(&mut lists, link, slot);
-        Some((slot, shard as ShardId + 1))
+        Some(slot)
     }
 
     /// Takes the slot from `thread`.
@@ -166,23 +158,13 @@ impl Registry {
 mod tests {
     use super::*;
 
-    fn shard_of(registry: &Registry, thread: usize, shards: usize) -> ShardId {
-        registry.claim(thread, shards).expect("a slot").1
-    }
-
     #[test]
-    fn a_new_thread_gets_the_lowest_free_shard_whichever_ended_last() {
+    fn a_new_thread_gets_the_slot_of_one_that_has_ended_or_whose_id_it_has() {
         let registry = Registry::new();
-        assert_eq!([1, 2, 3, 4].map(|thread| shard_of(&registry, thread, SHARDS)), [1, 2, 3, 4]);
+        (1..=4).for_each(|thread| assert!(registry.claim(thread).is_some()));
         registry.release(2);
         registry.release(4);
-        assert_eq!([5, 6, 7].map(|thread| shard_of(&registry, thread, SHARDS)), [2, 4, 5]);
-        assert_eq!(registry.slots().count(), 5);
-    }
-
-    #[test]
-    fn threads_beyond_the_shards_share_them_evenly() {
-        let registry = Registry::new();
-        assert_eq!([1, 2, 3, 4, 5].map(|thread| shard_of(&registry, thread, 2)), [1, 2, 1, 2, 1]);
+        [5, 6, 1, 7].into_iter().for_each(|thread| assert!(registry.claim(thread).is_some()));
+        assert_eq!((registry.slots().count(), registry.active()), (5, 5));
     }
 }

@@ -15,8 +15,7 @@ pub struct Slot {
     pub is_forking: AtomicBool,
     /// The kernel's number for the thread, if anyone is to ask whether it lives.
     pub kernel_id: AtomicU32,
-    /// These belong to the registry's lock. A link is one more than an index.
-    pub shard: AtomicU32,
+    /// It belongs to the registry's lock. A link is one more than an index.
     pub next: AtomicU32,
 }
 

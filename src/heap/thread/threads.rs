@@ -3,12 +3,15 @@
 use super::local::Local;
 use super::pause::Pause;
 use super::registry::Registry;
-use crate::arena::Policy;
-use crate::heap::small::{COMMON, Owner, Owners};
+use crate::arena::{Policy, ShardId};
+use crate::heap::small::{COMMON, FIRST_HELD, Owner, Owners};
 use crate::os::{process, thread};
-use crate::tuning::{BUSY_CALLS, CONTENDED_CALL, FREES_BEFORE_SLOT, QUIET_MS};
+use crate::tuning::{BUSY_CALLS, FIRST_OWNERS, QUIET_MS};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+
+/// libc frees a few blocks in a thread that is past its destructors. Those must not earn it a slot.
+const FREES_BEFORE_SLOT: u8 = 8;
 
 #[repr(C)]
 pub struct Threads {
@@ -60,9 +63,9 @@ impl Threads {
         !local.has_ended.get() && (!is_freeing || has_freed_enough())
     }
 
-    /// Gives the calling thread, whose id is `thread`, a slot and a shard. Returns whether it could.
+    /// Gives the calling thread, whose id is `thread`, a slot. Returns whether it could.
     pub fn attach(&self, local: &Local, thread: usize, policy: &Policy, seed: usize) -> bool {
-        let Some((slot, shard)) = self.registry.claim(thread, policy.shards()) else { return false };
+        let Some(slot) = self.registry.claim(thread) else { return false };
         // A thread that began to allocate too late for its exit hook to run has left its owner here.
         if let left @ 1.. = slot.owner.swap(0, Relaxed) {
             self.owners.vacate(left);
@@ -72,7 +75,6 @@ impl Threads {
         }
         local.slot.set(slot);
         local.set_forks(local.forks.get());
-        local.shard.set(shard);
         local.seed(process::random(thread ^ local.last_tick_ms.get() as usize ^ seed));
         true
     }
@@ -91,15 +93,16 @@ impl Threads {
         }
     }
 
-    /// The owner that serves a thread which holds none. It gets one of its own if that costs little: a vacant one, or
-    /// one of the first few. Or else once it is busy.
+    /// The owner that serves a thread which holds none. It gets one of its own, and with it a shard, if that costs
+    /// little: a vacant one, or one of the first few. Beyond those, the more threads have one, the busier it must be.
     #[inline(never)]
     pub fn find_owner(&self, local: &Local, policy: &Policy) -> Option<&Owner> {
         let Some(slot) = local.slot() else { return self.owners.get_or_make(COMMON) };
         let is_contended = self.owners.get(COMMON).is_some_and(Owner::is_locked);
-        let is_busy =
-            local.count_common_call(if is_contended { CONTENDED_CALL } else { 1 }, QUIET_MS) >= BUSY_CALLS;
-        let own = self.owners.hold_any(if is_busy { policy.most_owners() } else { policy.shards() });
+        let calls = local.count_common_call(if is_contended { BUSY_CALLS } else { 1 }, QUIET_MS);
+        let earned = FIRST_OWNERS.min(policy.shards()) + (calls / BUSY_CALLS) as usize;
+        let own = self.owners.hold_any(earned.min(policy.most_owners()));
+        local.shard.set(own.map_or(0, |own| (usize::from(own.id) - FIRST_HELD) % policy.shards()) as ShardId + 1);
         let owner = own.or_else(|| self.owners.get_or_make(COMMON));
         slot.owner.store(own.map_or(0, |own| own.id), Relaxed);
         local.set_owner(owner, own.is_some());

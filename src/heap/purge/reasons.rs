@@ -1,0 +1,127 @@
+//! The reasons for a purge that have nothing to do with time. Each works out so many bytes, and asks for them.
+
+use super::goal::{Depth, Goal};
+use crate::arena::{CHUNK, Run, ShardId, Usage};
+use crate::heap::small::{Owner, Supply};
+use crate::heap::state::Heap;
+use crate::heap::thread::Local;
+use crate::tuning::{IDLE_FLOOR, SHARD_STEP};
+use std::sync::atomic::Ordering::Relaxed;
+
+impl Heap {
+    /// Works towards a goal, from the chunk `top` down and round, with nothing dearer than it must. Returns the bytes
+    /// that went, and false if the time ran out.
+    fn purge(&self, local: &Local, top: usize, mut goal: Goal) -> (usize, bool) {
+        let (chunks, deepest) = (self.shards.arena.space().chunks(), goal.depth);
+        let has_empty = self.shards.used().any(|id| self.shards.get(id).empty.load(Relaxed) > 0);
+        let depths = [has_empty.then_some(Depth::Chunks), (deepest > Depth::Chunks).then_some(deepest)];
+        for depth in depths.into_iter().flatten() {
+            goal.depth = depth;
+            for index in (0..chunks.min(top + 1)).rev().chain((top + 1..chunks).rev()) {
+                while !self.purge_chunk(self.supply(local), index, &mut goal) && goal.has_time() {}
+                if goal.missing() == 0 || !goal.has_time() {
+                    return (goal.gone, goal.missing() == 0);
+                }
+            }
+        }
+        (goal.gone, true)
+    }
+
+    pub(super) fn allowance(&self, usage: Usage) -> usize {
+        self.policy().allowance(self.shards.arena.budget.allowance(usage))
+    }
+
+    /// After `freed` has become free, gives back what the process may not keep.
+    #[inline]
+    pub(in crate::heap) fn settle(&self, local: &Local, freed: Run) {
+        if let id @ 1.. = self.shards.arena.chunk(freed.start / CHUNK).owner().shard()
+            && self.shards.get(id).all_idle() > self.shards.get(id).credit.load(Relaxed)
+        {
+            self.give_spare(local, id, freed);
+        }
+    }
+
+    /// The pages between blocks go only once a burst is over. Until then, whole chunks may yet become free.
+    #[cold]
+    fn give_spare(&self, local: &Local, id: ShardId, freed: Run) {
+        let (shard, budget, usage) = (self.shards.get(id), &self.shards.arena.budget, self.shards.usage());
+        let (allowance, mut is_done) = (self.allowance(usage), true);
+        if usage.idle > allowance {
+            let is_over = self.policy().is_eager() || budget.is_burst_over(usage);
+            let depth = if is_over { Depth::Pages } else { Depth::Chunks };
+            let (goal, gone) = (Goal::new(&self.clock, depth, usage.idle - allowance, freed.len), &mut 0);
+            (*gone, is_done) = self.purge(local, (freed.end() - 1) / CHUNK, goal);
+            budget.gave_back(*gone);
+        }
+        shard.credit.store(if is_done { shard.all_idle() + allowance.min(SHARD_STEP) } else { 0 }, Relaxed);
+    }
+
+    /// Before a mapping of `len` bytes is written, gives back the empty chunks that would otherwise add to the peak.
+    pub(in crate::heap) fn make_way(&self, local: &Local, len: usize) {
+        let (quota, spare) = (&self.shards.arena.quota, self.shards.usage().idle.saturating_sub(self.policy().kept()));
+        if let wanted @ CHUNK.. = (quota.used() + len).saturating_sub(quota.peak()).min(len).min(spare) {
+            self.purge(local, TOP, Goal::new(&self.clock, Depth::Chunks, wanted, 0));
+        }
+    }
+
+    /// Under `POLYMALLOC_LIMIT`, gives back the idle memory that would take the heap past it.
+    #[inline]
+    pub(in crate::heap) fn stay_within_limit(&self, local: &Local) {
+        if let Some(limit) = self.policy().limit.get()
+            && let wanted @ 1.. = (self.used() + self.shards.usage().idle).saturating_sub(limit)
+        {
+            self.purge(local, TOP, Goal::new(&self.clock, Depth::Pages, wanted, wanted));
+        }
+    }
+
+    /// Gives back every free page, but for those of other threads' current spans. Returns whether there was any.
+    pub fn trim(&self, local: &Local) -> bool {
+        self.reclaim(local, false)
+    }
+
+    /// The same. If `all_addresses`, it also unmaps what would otherwise not be worth it.
+    pub fn reclaim(&self, local: &Local, all_addresses: bool) -> bool {
+        let (arena, _visit) = (&self.shards.arena, self.enter(local));
+        let before = arena.backing.given_back();
+        self.threads.owners.iter().for_each(|owner| self.flush(local, owner, &|| true));
+        self.shards.used().for_each(|id| drop(self.shards.lock(id)));
+        // Spans that turn out to be empty leave pages behind, and those may leave a chunk empty.
+        for depth in [Depth::All, Depth::Pages] {
+            self.purge(local, TOP, Goal::new(&self.clock, depth, usize::MAX, usize::MAX));
+        }
+        if all_addresses {
+            arena.unmap_stock();
+        }
+        arena.backing.given_back() > before
+    }
+
+    /// Has an owner keep nothing back, as far as a thread that is not its own can.
+    pub(super) fn flush(&self, local: &Local, owner: &Owner, may_go_on: &dyn Fn() -> bool) {
+        let owners = &self.threads.owners;
+        if owners.hold(owner.id) {
+            // SAFETY: we hold it until we vacate it.
+            unsafe { Supply::new(owners, &self.shards, owner.id) }.flush(owner, may_go_on);
+            owners.vacate(owner.id);
+        } else {
+            self.supply(local).flush(owner, may_go_on);
+        }
+    }
+
+    pub(super) fn in_spans_with_room(&self) -> usize {
+        self.threads.owners.iter().map(|owner| owner.listed.load(Relaxed)).sum()
+    }
+
+    /// About how many bytes the program has freed and not used again.
+    pub fn freed(&self) -> usize {
+        self.in_spans_with_room() + self.shards.usage().idle + self.shards.arena.budget.cycled()
+    }
+
+    /// Whether enough may go idle to be worth a thread that sweeps, beyond what was [freed](Self::freed) `before`.
+    /// What threads have on their stacks is not known, so with several of them, all that is in use counts.
+    pub fn is_worth_purging(&self, before: usize) -> bool {
+        self.freed() >= before + IDLE_FLOOR || self.thread_count() > 1 && self.used() >= IDLE_FLOOR
+    }
+}
+
+/// Above any chunk.
+const TOP: usize = usize::MAX - 1;

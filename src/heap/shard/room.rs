@@ -1,0 +1,132 @@
+//! Finding room for a span or a large block: among the idle pages of any shard, and only then in new memory.
+//!
+//! A shard whose lock is held is passed over. So threads that take turns share one working set, and threads that
+//! run side by side soon have one each.
+
+use super::pages::Claim;
+use super::shards::{Locked, Shards};
+use crate::arena::{CHUNK, Density, Loan, PAGE, Run, ShardId};
+use crate::heap::huge::Verdict;
+use crate::strategy::MAX_SPAN;
+use crate::tuning::SHARD_STEP;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// The run that a span or a large block needs.
+#[derive(Clone, Copy)]
+pub struct Need {
+    pub len: usize,
+    pub align: usize,
+    pub density: Density,
+    pub verdict: Verdict,
+}
+
+/// Runs up to this long get chunks for several like them, or each could leave most of a chunk unused.
+const BOUGHT_TOGETHER: usize = 4 * CHUNK;
+
+impl Locked<'_> {
+    #[inline]
+    fn find(&self, need: Need, density: Density) -> Option<Run> {
+        self.pages.find(self.site, density, need.len, need.align)
+    }
+
+    #[inline]
+    pub fn claim(&mut self, run: Run) -> Option<Claim> {
+        self.pages.claim(self.site, run)
+    }
+
+    /// Whether a free run is resident, to judge by its two ends.
+    #[inline]
+    fn is_resident(&self, run: Run) -> bool {
+        [run.start, run.end() - 1].into_iter().all(|offset| {
+            let chunk = self.site.arena.chunk(offset / CHUNK);
+            let dirty = chunk.dirty.get();
+            dirty >> (offset % CHUNK / PAGE) & 1 == 1 || dirty != 0 && chunk.huge.load(Relaxed)
+        })
+    }
+
+    /// What dense blocks have left resident costs nothing more, unless a block that is barely written keeps it so.
+    fn find_among_dense(&self, need: Need) -> Option<Run> {
+        (need.density == Density::Sparse).then_some(())?;
+        // A shard's first chunk gets no huge page, so it serves both kinds. That spares a small process a second.
+        let is_first = [Density::Dense, Density::Sparse].map(|it| self.pages.extent(it)) == [CHUNK, 0]
+            && need.len <= MAX_SPAN
+            && !self.site.arena.policy.grants_huge(false);
+        let may_have = is_first || need.verdict != Verdict::BarelyWritten && self.pages.idle[0] >= need.len;
+        may_have.then(|| self.find(need, Density::Dense))?.filter(|&run| is_first || self.is_resident(run))
+    }
+}
+
+impl Shards {
+    /// Claims a run for a thread that is at home in a shard.
+    #[inline]
+    pub fn take(&self, home: ShardId, need: Need) -> Option<Claim> {
+        self.note_used(home);
+        let mut shard = self.lock_soon(home).unwrap_or_else(|| self.lock_another(home));
+        match shard.find(need, need.density) {
+            Some(run) if shard.is_resident(run) => shard.claim(run),
+            clean => self.take_elsewhere(shard, need, clean),
+        }
+    }
+
+    #[cold]
+    fn lock_another(&self, home: ShardId) -> Locked<'_> {
+        let mut others = (1..=self.arena.policy.shards() as ShardId).inspect(|&id| self.note_used(id));
+        others.find_map(|id| self.try_lock(id)).unwrap_or_else(|| self.lock(home))
+    }
+
+    #[inline(never)]
+    fn take_elsewhere(&self, mut shard: Locked, need: Need, clean: Option<Run>) -> Option<Claim> {
+        if let Some(run) = shard.find_among_dense(need) {
+            return shard.claim(run);
+        }
+        let take_idle = |id| {
+            let has_idle = |density: Density| {
+                self.get(id).idle[density as usize].load(Relaxed) >= need.len.max(SHARD_STEP)
+            };
+            let has_alike = has_idle(need.density);
+            let is_worth_a_look = has_alike || need.verdict != Verdict::BarelyWritten && has_idle(Density::Dense);
+            let mut other = is_worth_a_look.then(|| self.try_lock(id))??;
+            let alike = has_alike.then(|| other.find(need, need.density)).flatten();
+            alike.or_else(|| other.find_among_dense(need)).and_then(|run| other.claim(run))
+        };
+        let idle = self.used().filter(|&id| id != shard.site.shard).find_map(take_idle);
+        match clean {
+            _ if idle.is_some() => idle,
+            Some(run) => shard.claim(run),
+            None => self.grow(shard, need),
+        }
+    }
+
+    /// Gets more chunks. If the kernel has none, any room in any shard will do.
+    #[cold]
+    fn grow(&self, shard: Locked, need: Need) -> Option<Claim> {
+        let (id, room) = (shard.site.shard, shard.site.placement.room_for(need.len, need.align));
+        let ample = (4 * room).min(BOUGHT_TOGETHER).min(shard.pages.extent(need.density) / 4).max(room);
+        let loan = self.loan_for(&shard, need.density, room);
+        drop(shard);
+        let lend = |len: usize| self.arena.lend(Loan { chunks: len.div_ceil(CHUNK), ..loan });
+        if let Some(chunks) = lend(ample).or_else(|| (ample > room).then(|| lend(room))?) {
+            let mut shard = self.lock_soon(id).unwrap_or_else(|| self.lock_another(id));
+            let site = shard.site;
+            shard.pages.adopt(site, chunks, need.density);
+            return shard.find(need, need.density).and_then(|run| shard.claim(run));
+        }
+        let mut anywhere = self.used().flat_map(|id| [(id, Density::Dense), (id, Density::Sparse)]);
+        anywhere.find_map(|(id, density)| {
+            let mut shard = self.lock(id);
+            shard.find(need, density).and_then(|run| shard.claim(run))
+        })
+    }
+
+    /// Whether a shard's dense chunks get huge pages, once it has `more` bytes of them.
+    pub fn has_earned_huge_pages(&self, shard: &Locked, more: usize) -> bool {
+        shard.pages.grown + more > self.strategy.ask(|strategy| strategy.huge_after())
+    }
+
+    /// What to ask of the arena for `len` more bytes.
+    pub fn loan_for(&self, shard: &Locked, density: Density, len: usize) -> Loan {
+        let chunks = len.div_ceil(CHUNK);
+        let earned = density == Density::Dense && self.has_earned_huge_pages(shard, chunks * CHUNK);
+        Loan { chunks, at: None, huge: self.arena.policy.grants_huge(earned) }
+    }
+}

@@ -1,0 +1,29 @@
+//! Where the sweep has got to. `purge/period.rs` moves it on.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+
+/// Threads race here. The worst that comes of it is a step that is taken twice.
+#[repr(C)]
+pub struct Sweep {
+    /// How many there have been.
+    pub count: AtomicUsize,
+    /// When the last one began, or zero.
+    pub start_ms: AtomicU64,
+    /// How many steps it has left: first one for each owner, and then one for each chunk, from the top down.
+    pub left: AtomicUsize,
+    /// How many of its steps are for chunks.
+    pub chunks: AtomicUsize,
+    /// When its last slice was to end.
+    pub slice_us: AtomicU64,
+    /// The heap's growth began it, before the period was over.
+    pub is_early: AtomicBool,
+    /// A thread of its own runs it.
+    pub has_thread: AtomicBool,
+}
+
+impl Sweep {
+    pub const fn new() -> Self {
+        // SAFETY: integers and flags.
+        unsafe { std::mem::zeroed() }
+    }
+}
