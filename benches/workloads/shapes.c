@@ -1,60 +1,7 @@
-/* The shapes that a long-lived service's heap takes. Usage: shapes SHAPE
- *
- * Each prints one figure, and then what the figure is. Lower is better. With no argument, it lists the shapes. */
-#define _GNU_SOURCE
-#include "draw.h"
-
-#include <err.h>
-#include <malloc.h>
-#include <pthread.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
-#include <sys/wait.h>
-#include <time.h>
-#include <unistd.h>
+/* The shapes that a long-lived service's heap takes. Usage: shapes SHAPE */
+#include "shapes.h"
 
 enum { PACKET = 120, WAVES = 4, QUIET_SECONDS = 5, SLEEPERS = 64 };
-
-static uint64_t seed = 0x2545F4914F6CDD1D;
-
-/* `format` picks a line of the kernel's account of this process, which is exact where /proc/self/status is not. */
-static double mebibytes(const char *format) {
-    char line[128];
-    double kibibytes = -1;
-    FILE *account = fopen("/proc/self/smaps_rollup", "r");
-    if (!account) err(1, "/proc/self/smaps_rollup");
-    while (fgets(line, sizeof line, account) && sscanf(line, format, &kibibytes) != 1) {}
-    fclose(account);
-    if (kibibytes < 0) errx(1, "no line of /proc/self/smaps_rollup is like '%s'", format);
-    return kibibytes / 1024;
-}
-
-static double resident(void) { return mebibytes("Rss: %lf"); }
-
-static char *granted(void *block) {
-    if (!block) errx(1, "out of memory");
-    return block;
-}
-
-static void *written(size_t size) { return memset(granted(malloc(size)), 0x5a, size); }
-
-/* Blocks that are written whole, chained through their first word so that no table of them is counted. */
-struct link {
-    struct link *next;
-};
-
-static struct link *chain(uint64_t *random, size_t total, size_t low, size_t high) {
-    struct link *first = NULL, **end = &first;
-    for (size_t size, made = 0; made < total; made += size, end = &(*end)->next)
-        *end = written(size = size_between(random, low, high));
-    *end = NULL;
-    return first;
-}
-
-static void free_chain(struct link *first) {
-    for (struct link *link; (link = first); free(link)) first = link->next;
-}
 
 /* Frees the first `dropped` blocks of each `period`. */
 static void thin_chain(struct link *first, size_t dropped, size_t period) {
@@ -178,20 +125,14 @@ static void *work_and_sleep(void *index) {
 
 /* A pool of workers was busy and now sleeps. Another thread asks for the memory back. */
 static double sleepers(void) {
-    pthread_t thread;
     pthread_barrier_init(&all_done, NULL, SLEEPERS + 1);
-    for (uintptr_t index = 0; index < SLEEPERS; index++)
-        if (pthread_create(&thread, NULL, work_and_sleep, (void *)index) != 0) errx(1, "cannot start a thread");
+    for (uintptr_t index = 0; index < SLEEPERS; index++) start(work_and_sleep, index);
     pthread_barrier_wait(&all_done);
     malloc_trim(0);
     return resident();
 }
 
-static const struct shape {
-    const char *name;
-    double (*measure)(void);
-    const char *unit;
-} shapes[] = {
+static const struct shape shapes[] = {
     {"buffers-20k", buffers_20k, "MiB resident"},
     {"connections", connections, "MiB resident"},
     {"buffers-1m", buffers_1m, "MiB resident"},
@@ -208,11 +149,4 @@ static const struct shape {
     {0},
 };
 
-int main(int argc, char **argv) {
-    for (const struct shape *shape = shapes; shape->name; shape++) {
-        if (argc == 1) puts(shape->name);
-        else if (strcmp(shape->name, argv[1]) == 0) return printf("%.2f %s\n", shape->measure(), shape->unit) < 0;
-    }
-    if (argc > 1) errx(2, "no shape is called %s; with no argument, the shapes are listed", argv[1]);
-    return 0;
-}
+int main(int argc, char **argv) { return run_shape(shapes, argc, argv); }

@@ -21,7 +21,7 @@ pub struct Budget {
     earned: AtomicUsize,
     /// What went back early and has not been wanted since: in this period, and in the one before.
     given_back: [AtomicUsize; 2],
-    /// The new memory that blocks have filled since the last sweep began.
+    /// The new memory that spans have filled since the last sweep began.
     pub grown: AtomicUsize,
 }
 
@@ -43,9 +43,14 @@ impl Budget {
         self.given_back.iter().map(|len| len.load(Relaxed)).sum()
     }
 
+    #[inline]
+    pub fn earned(&self) -> usize {
+        self.earned.load(Relaxed)
+    }
+
     /// What the program is known to cycle through, or may be about to.
     pub fn cycled(&self) -> usize {
-        self.earned.load(Relaxed) + self.given_back()
+        self.earned() + self.given_back()
     }
 
     /// Whether a burst is over: far more has been freed than is left.
@@ -58,7 +63,7 @@ impl Budget {
         if self.is_burst_over(usage) && usage.idle + self.given_back() > MOST_EARNED + usage.in_use {
             lower(&self.earned, usize::MAX);
         }
-        IDLE_FLOOR + usage.in_use / WORTHWHILE + self.earned.load(Relaxed).min(MOST_EARNED + usage.in_use)
+        IDLE_FLOOR + usage.in_use / WORTHWHILE + self.earned().min(MOST_EARNED + usage.in_use)
     }
 
     /// Notes that `len` bytes were wanted and were not resident.

@@ -50,6 +50,7 @@ impl Heap {
         let (_visit, shards) = (self.enter(local), &self.shards);
         let owner = local.held().or_else(|| self.threads.find_owner(local, self.policy()));
         let shard = shards.get(local.shard());
+        shards.note_used(local.shard());
         // Before more memory becomes resident, the thread's empty spans go back to the pages.
         if let Some(owner) = owner.filter(|owner| owner.empty() > 0 && shard.all_idle() < request.size) {
             self.supply(local).if_unlocked(owner, |locked| locked.release_empty(request.size));

@@ -70,7 +70,7 @@ impl Heap {
                 "a shard's counts agree with its chunks",
                 id.into(),
             )?;
-            in_use = in_use.wrapping_sub(taken);
+            in_use = in_use.wrapping_sub(taken).wrapping_add(self.shards.get(id).recent.lock().bytes());
             reported += pages.reported;
         }
         expect(in_use == 0, "the pages in use are those that hold blocks", in_use)?;

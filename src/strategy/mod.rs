@@ -14,6 +14,6 @@ mod rules;
 mod slab;
 
 pub use chosen::{Chosen, MIN_ALIGN};
-pub use classes::{BINS, MAX_SMALL, MAX_SPAN};
+pub use classes::{BINS, MAX_SMALL, MAX_SPAN, Scale};
 pub use placement::Placement;
 pub use rules::{Reuse, Strategy};

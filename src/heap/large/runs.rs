@@ -3,12 +3,13 @@
 use crate::arena::{Block, CACHE_WAY, CHUNK, Density, LINE, Loan, PAGE, Run, ShardId, Space};
 use crate::heap::huge::{Verdict, is_written};
 use crate::heap::request::Request;
-use crate::heap::shard::{Claim, Need, Return, Shards};
+use crate::heap::shard::{Claim, Need, Return, Shards, recent};
 use crate::os::memory;
 use crate::strategy::MAX_SMALL;
 use crate::structures::runs::PageSet;
 use crate::tuning::{LAZY_ZERO, LEAST_DENSE_STAGGERED};
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 
 fn page_at(offset: usize) -> PageSet {
     1 << (offset % CHUNK / PAGE)
@@ -68,7 +69,11 @@ impl Shards {
         let density = verdict.density(size, placement.footprint(len, align));
         let is_staggered = self.should_stagger(request, density);
         let len = len + if is_staggered { PAGE } else { 0 };
-        let Claim { run, dirty } = self.take(id, Need { len, align, density, verdict })?;
+        let kept_len = recent::round(len).filter(|_| align <= PAGE && self.keeps_recent(verdict));
+        let Claim { run, fresh, dirty } = match kept_len.and_then(|len| self.get(id).recent.try_lock()?.take(len)) {
+            Some(run) => Claim { run, fresh: 0, dirty: run.start..run.end() },
+            None => self.take(id, Need { len: kept_len.unwrap_or(len), align, density, verdict })?,
+        };
         let first = self.arena.chunk(run.start / CHUNK);
         first.staggered.put(run.start, is_staggered);
         // The start comes last and goes first, so that whoever finds it finds the end too.
@@ -79,6 +84,9 @@ impl Shards {
             (self.arena.space().address(offset), dirty.start.max(offset)..dirty.end.min(offset + size));
         // SAFETY: the block is ours.
         unsafe {
+            if request.grows && size >= CHUNK / 2 && verdict != Verdict::Written {
+                self.exchange(id, fresh, dirty.start.max(offset + size / 2)..dirty.end);
+            }
             if size > PAGE {
                 evidence.handing_out(&self.arena, start, request, 2 * dirty.len() <= size, size);
             }
@@ -97,6 +105,28 @@ impl Shards {
             && request.align <= LINE
             && !request.grows
             && self.strategy.ask(|strategy| strategy.staggers())
+    }
+
+    /// The room that `realloc` adds may never be written, and where other blocks have left it resident, that is a
+    /// waste. So while growing blocks take `fresh` memory, as much of such `room` goes back in exchange.
+    ///
+    /// # Safety
+    /// The offsets are the caller's.
+    unsafe fn exchange(&self, id: ShardId, fresh: usize, room: Range<usize>) {
+        let owed = self.get(id).regrown.load(Relaxed) + fresh;
+        let is_due = (1..=owed).contains(&room.len()) && self.arena.policy.kept() == 0;
+        self.get(id).regrown.store(owed - if is_due { room.len() } else { 0 }, Relaxed);
+        if is_due && !self.arena.chunk(room.start / CHUNK).huge.load(Relaxed) {
+            // SAFETY: the caller says so.
+            unsafe { self.discard(Run::between(room.start, room.end)) };
+        }
+    }
+
+    /// A kept block counts as in use, so none is kept where that count matters.
+    #[inline]
+    fn keeps_recent(&self, verdict: Verdict) -> bool {
+        let policy = &self.arena.policy;
+        verdict == Verdict::BarelyWritten && !policy.counts_exactly() && policy.allowance(1) > 0
     }
 
     #[inline]
@@ -141,13 +171,20 @@ impl Shards {
     pub unsafe fn free_large(&self, id: ShardId, large: Large) -> bool {
         let run = large.run;
         self.get(id).evidence.leaving(self.arena.space().address(run.start) + large.lead(), large.size());
-        let was_live = self.arena.chunk(run.start / CHUNK).starts.put(run.start, false);
-        if was_live {
-            self.set_end(run, false);
+        let (shard, chunk) = (self.get(id), self.arena.chunk(run.start / CHUNK));
+        if !chunk.starts.put(run.start, false) {
+            return false;
+        }
+        self.set_end(run, false);
+        // A program that does not cycle has earned nothing.
+        let may_keep = chunk.owner().density() == Density::Sparse
+            && self.arena.budget.earned() > 0
+            && self.keeps_recent(shard.evidence.verdict(Request::plain(large.size())));
+        if !(may_keep && shard.recent.try_lock().is_some_and(|mut recent| recent.keep(run))) {
             // SAFETY: the caller gives the block up, and no other thread has.
             unsafe { self.give(run, Return::Freed) };
         }
-        was_live
+        true
     }
 
     pub fn is_misplaced(&self, large: Large) -> bool {

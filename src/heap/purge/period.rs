@@ -127,6 +127,8 @@ impl Heap {
     /// Flushes an owner whose thread has not ticked since the sweep before. Returns false if the time ran out.
     fn sweep_owner(&self, local: &Local, id: usize, goal: &Goal) -> bool {
         let count = self.sweep.count.load(Relaxed);
+        // There are more owners than shards, so these steps serve those too.
+        self.shards.used().nth(id).inspect(|&shard| self.shards.drop_recent(shard));
         let owner = self.threads.owners.get(id as _).filter(|owner| count - owner.seen.load(Relaxed).min(count) > 1);
         owner.is_none_or(|owner| {
             self.flush(local, owner, &|| goal.has_time() && !owner.is_locked());

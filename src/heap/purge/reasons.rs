@@ -84,7 +84,11 @@ impl Heap {
         let (arena, _visit) = (&self.shards.arena, self.enter(local));
         let before = arena.backing.given_back();
         self.threads.owners.iter().for_each(|owner| self.flush(local, owner, &|| true));
-        self.shards.used().for_each(|id| drop(self.shards.lock(id)));
+        for id in self.shards.used() {
+            self.shards.drop_recent(id);
+            // Its mail is opened as the lock is released.
+            drop(self.shards.lock(id));
+        }
         // Spans that turn out to be empty leave pages behind, and those may leave a chunk empty.
         for depth in [Depth::All, Depth::Pages] {
             self.purge(local, TOP, Goal::new(&self.clock, depth, usize::MAX, usize::MAX));

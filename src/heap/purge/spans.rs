@@ -97,13 +97,14 @@ impl Heap {
 
     /// Returns false if the span has no live block, and has gone instead.
     fn list_as_aged(&self, locked: &mut Locked, span: Span) -> bool {
-        if span.state() == State::Aged {
-            return true;
-        }
-        // From here on, blocks that are freed bring the span back to its first list.
+        // From here on, blocks that are freed bring a sweep back.
         span.bitmaps().set_unknown();
         let is_empty = span.bitmaps().spare_count() == span.capacity();
-        if is_empty { locked.release(span) } else { locked.set_state(span, State::Aged) };
+        if is_empty {
+            locked.release(span);
+        } else if span.state() != State::Aged {
+            locked.set_state(span, State::Aged);
+        }
         !is_empty
     }
 

@@ -3,6 +3,7 @@
 mod chunks;
 mod mail;
 mod pages;
+pub mod recent;
 mod room;
 mod shards;
 

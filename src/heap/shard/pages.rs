@@ -32,6 +32,8 @@ impl<'a> Site<'a> {
 /// A run that has been put in use.
 pub struct Claim {
     pub run: Run,
+    /// The bytes of the clean pages that it has taken.
+    pub fresh: usize,
     /// Outside these offsets the run is zero.
     pub dirty: Range<usize>,
 }
@@ -113,12 +115,8 @@ impl Pages {
         }
         if fresh > 0 {
             site.arena.budget.missed(fresh);
-            // A sparse block makes little memory resident, and purging for its sake would only bring faults.
-            if site.density_at(run.start) == Density::Dense {
-                site.arena.budget.grown.fetch_add(fresh, Relaxed);
-            }
         }
-        Some(Claim { run, dirty: dirty.start.max(run.start)..dirty.end.min(run.end()) })
+        Some(Claim { run, fresh, dirty: dirty.start.max(run.start)..dirty.end.min(run.end()) })
     }
 
     fn report_growth(&mut self, site: Site, run: Run) -> Option<()> {

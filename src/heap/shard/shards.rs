@@ -2,6 +2,7 @@
 
 use super::mail::Mail;
 use super::pages::{Pages, Return, Site};
+use super::recent::Recent;
 use crate::arena::{Arena, CHUNK, Run, ShardId, Usage};
 use crate::heap::huge::Evidence;
 use crate::os::Lock;
@@ -21,8 +22,12 @@ pub struct Shard {
     pub credit: AtomicUsize,
     pub mail: Mail,
     pub pages: Lock<Pages>,
-    /// What the threads that are at home here have written.
+    /// The rest is of the threads that are at home here, wherever their blocks lie.
     pub evidence: Evidence,
+    /// The new memory that their growing blocks have taken, less what has gone back in exchange.
+    pub regrown: AtomicUsize,
+    /// Nobody waits for this lock.
+    pub recent: Lock<Recent>,
 }
 
 impl Shard {
@@ -112,6 +117,14 @@ impl Shards {
         if let Some(mut shard) = self.lock_soon(id).or_else(wait) {
             let site = shard.site;
             shard.pages.take_back(site, run, why);
+        }
+    }
+
+    /// Frees the large blocks that a shard has kept whole.
+    pub fn drop_recent(&self, id: ShardId) {
+        while let Some(run) = self.get(id).recent.try_lock().and_then(|mut recent| recent.take_any()) {
+            // SAFETY: the run is ours now.
+            unsafe { self.give(run, Return::Freed) };
         }
     }
 

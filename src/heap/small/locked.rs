@@ -98,9 +98,15 @@ impl<'a> Locked<'a> {
         change(&self.owner.listed, to.is_listed(), from.is_listed());
         change(&self.owner.empty, to == State::Empty, from == State::Empty);
         if to == State::Partial {
-            self.map.space.chunk(self.map.space.offset(span.first()) / CHUNK).in_spans.raise(Age::New);
+            self.note_room(span);
         }
         self.class(span.bin()).set_state(span, to);
+    }
+
+    /// Has the next sweep look at the span.
+    #[inline]
+    fn note_room(&self, span: Span) {
+        self.map.space.chunk(self.map.space.offset(span.first()) / CHUNK).in_spans.raise(Age::New);
     }
 
     /// Makes a span of a run, and lists it. At most `budget` bytes of spans may come to be kept empty.
@@ -166,6 +172,7 @@ impl<'a> Locked<'a> {
             }
             _ if free == 0 => self.exhausted(span),
             State::Partial => {}
+            State::Aged => self.note_room(span),
             _ => self.set_state(span, State::Partial),
         }
     }

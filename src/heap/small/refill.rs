@@ -101,6 +101,10 @@ impl<'a> Supply<'a> {
         // The room that the blocks leave over moves the first, by steps that keep their alignment.
         let (step, left) = (LINE.max(1 << class.size().trailing_zeros()), claim.run.len % class.size());
         let lead = if self.shards.strategy.ask(|it| it.staggers()) { claim.run.lead(step, left) } else { 0 };
+        // A sparse span makes little memory resident, and purging for its sake would only bring faults.
+        if claim.fresh > 0 && density == Density::Dense {
+            self.shards.arena.budget.grown.fetch_add(claim.fresh, Relaxed);
+        }
         let budget = if policy.is_eager() { 0 } else { self.budget() / 2 };
         let (taken, _) = self.locked(owner, |locked| {
             // SAFETY: we have just claimed the run.

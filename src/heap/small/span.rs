@@ -18,7 +18,7 @@ pub enum State {
     Partial,
     /// It has no live block, and is kept for the next burst.
     Empty,
-    /// A sweep has found it with room, and hardly a block has come or gone since. Its free pages may go back.
+    /// A sweep has found it with room, and no block has been taken from it since. Its free pages may go back.
     Aged,
     /// It has too few free blocks to be worth using.
     Full,

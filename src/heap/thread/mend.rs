@@ -6,16 +6,20 @@ use crate::arena::{CHUNK, PAGE, Run, ShardId};
 use crate::heap::large::large_in_page;
 use crate::heap::shard::{Locked, Return, Shards};
 use crate::heap::small::{Span, Tag};
+use crate::os::Lock;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// # Safety
 /// This is a new child, and none of its threads is inside a slow path.
 pub unsafe fn mend_shards(shards: &Shards) {
-    for id in shards.used() {
-        if shards.get(id).pages.try_lock().is_none_or(|pages| pages.taken_out > 0) {
-            // SAFETY: whoever was changing it did not come along.
-            unsafe { mend(shards, id) };
-        }
+    let is_torn = |id| {
+        let shard = shards.get(id);
+        shard.recent.is_locked() || shard.pages.try_lock().is_none_or(|pages| pages.taken_out > 0)
+    };
+    // One shard may keep another's blocks among its recent ones, so all are mended or none.
+    if shards.used().any(is_torn) {
+        // SAFETY: whoever was changing them did not come along.
+        shards.used().for_each(|id| unsafe { mend(shards, id) });
     }
     let mapped: usize = shards.arena.mappings.blocks().map(|block| block.len()).sum();
     shards.arena.quota.reset(shards.used().map(|id| shards.lock(id).pages.reported).sum::<usize>() + mapped);
@@ -24,11 +28,11 @@ pub unsafe fn mend_shards(shards: &Shards) {
 /// # Safety
 /// Whoever was changing the shard is gone, and nobody else takes its lock meanwhile.
 unsafe fn mend(shards: &Shards, id: ShardId) {
-    let (arena, lock) = (&shards.arena, &shards.get(id).pages);
-    // SAFETY: the pages are ours alone, and all zero is none. They are too large for a small stack.
+    let arena = &shards.arena;
+    // SAFETY: both are ours alone, and all zero is none.
     unsafe {
-        lock.data_ptr().write_bytes(0, 1);
-        lock.is_locked().then(|| lock.force_unlock());
+        reset(&shards.get(id).pages);
+        reset(&shards.get(id).recent);
     }
     drop(shards.get(id).mail.collect());
     let mut shard = shards.lock(id);
@@ -42,6 +46,18 @@ unsafe fn mend(shards: &Shards, id: ShardId) {
     }
     chunks.fold(0, |from, index| free_between_blocks(&mut shard, from.max(index * CHUNK), (index + 1) * CHUNK));
     shard.pages.reported = shard.pages.in_use;
+}
+
+/// Zeroes a value where it lies, since it is too large for a small stack, and unlocks it.
+///
+/// # Safety
+/// Nobody else uses it, and all zero is a valid one.
+unsafe fn reset<T>(lock: &Lock<T>) {
+    // SAFETY: the caller says so.
+    unsafe {
+        lock.data_ptr().write_bytes(0, 1);
+        lock.is_locked().then(|| lock.force_unlock());
+    }
 }
 
 /// Frees what no block has from `at` up to `end`, in one chunk. Returns where the last block ends, if that is later.
