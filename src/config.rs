@@ -78,7 +78,8 @@ pub mod parameter {
     pub const ARENA_MAX: i32 = -8;
 }
 
-/// glibc's variables after `MALLOC_`, and the parameters that they set.
+/// glibc's variables after `MALLOC_`, and the parameters that they set. A tunable has the same name after
+/// `glibc.malloc.`, in lower case and with no last underscore.
 pub const GLIBC_VARIABLES: [(&str, i32); 6] = [
     ("TRIM_THRESHOLD_", parameter::TRIM_THRESHOLD),
     ("TOP_PAD_", parameter::TOP_PAD),

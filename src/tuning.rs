@@ -11,8 +11,8 @@ pub const SHARDS: usize = 64;
 /// this much, however busy the threads are. The program needs the rest.
 pub const ADDRESSES_PER_THREAD: usize = 64 * MIB;
 /// So many threads get an owner at once. Each further one asks this many more calls within [`QUIET_MS`] of its thread.
-pub const FIRST_OWNERS: usize = 16;
-pub const BUSY_CALLS: u32 = 32;
+pub const FIRST_OWNERS: usize = 12;
+pub const BUSY_CALLS: u32 = 128;
 /// A tag has room for twice as many.
 pub const MOST_OWNERS: usize = 4096;
 /// How long a thread waits for one that forks, which may itself be waiting for the first.
@@ -59,11 +59,11 @@ pub const PERIOD_MS: u64 = 750;
 /// A sweep begins sooner once the heap has grown by this fraction.
 pub const TURNOVER_SHARE: usize = 16;
 /// A call spends this long on memory that is not its own, and then finishes the step that it is in.
-pub const SLICE_US: u64 = 400;
+pub const SLICE_US: u64 = 300;
 /// What may stay idle in any case.
 pub const IDLE_FLOOR: usize = 4 * MIB;
-/// The most that a program earns, beside what it has in use, by wanting memory again that has just gone back.
-pub const MOST_EARNED: usize = 256 * MIB;
+/// A program that frees up to this much and soon wants it again may keep it. A larger burst always goes back.
+pub const LARGEST_CYCLE: usize = 256 * MIB;
 /// A burst is over once this many times what is still in use has been freed.
 pub const END_OF_BURST: usize = 8;
 /// Free memory is worth something from this fraction up: the loss of its huge page, a purge, or a thread's last spans.

@@ -127,7 +127,8 @@ impl Model {
                     now += self.heap.policy().period();
                     self.heap.end_period(&self.threads[thread], now);
                 }
-                300 => _ = self.heap.reclaim(&self.threads[thread], self.rng.bool()),
+                300 if self.rng.bool() => self.heap.reclaim(&self.threads[thread]),
+                300 => _ = self.heap.trim(&self.threads[thread]),
                 _ => {}
             }
             if step % 150 == 0 {
@@ -140,7 +141,7 @@ impl Model {
         self.verify();
         // A thread's current spans go only when it calls, or has ended.
         self.heap.detach(&self.threads[1]);
-        [2, 3, 0].iter().for_each(|&thread| _ = self.heap.reclaim(&self.threads[thread], true));
+        [2, 3, 0].iter().for_each(|&thread| self.heap.reclaim(&self.threads[thread]));
         self.heap.survey(&mut |extent| assert_eq!(extent.kind, ExtentKind::Free { resident: false }));
     }
 }

@@ -4,7 +4,7 @@ use std::ffi::c_int;
 
 use crate::host::first_stderr;
 use crate::process::heap;
-use crate::report::{self, Census};
+use crate::report;
 
 /// glibc's `struct mallinfo` and `struct mallinfo2`, which other C libraries do not declare.
 #[repr(C)]
@@ -26,7 +26,7 @@ type Wide = Figures<usize>;
 
 #[unsafe(no_mangle)]
 pub extern "C" fn mallinfo2() -> Wide {
-    let census = Census::take(heap());
+    let census = report::census(heap());
     let totals = census.totals;
     Wide {
         arena: census.arena_bytes(),

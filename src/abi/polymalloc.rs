@@ -21,7 +21,8 @@ pub extern "C" fn polymalloc_version() -> *const c_char {
     concat!(env!("CARGO_PKG_VERSION"), "\0").as_ptr().cast()
 }
 
-/// Fills in `stats`. This walks the heap, and other threads run on meanwhile.
+/// Fills in `stats`. This walks the heap, and other threads run on meanwhile. In a large heap, calls that follow each
+/// other closely share one walk.
 ///
 /// Pass `sizeof *stats` as `size`, and later versions can add fields without breaking your program. Returns
 /// the number of bytes that this version knows and filled in. Any more are zeroed.

@@ -5,7 +5,7 @@
 //!
 //! Threads race here. The worst that comes of it is a wrong allowance for a period.
 
-use crate::tuning::{END_OF_BURST, IDLE_FLOOR, MOST_EARNED, WORTHWHILE};
+use crate::tuning::{END_OF_BURST, IDLE_FLOOR, LARGEST_CYCLE, WORTHWHILE};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -14,6 +14,15 @@ use std::sync::atomic::Ordering::Relaxed;
 pub struct Usage {
     pub in_use: usize,
     pub idle: usize,
+    /// What has been freed in this period with hardly anything taken in between.
+    pub streak: usize,
+}
+
+impl Usage {
+    /// Whether a burst is over: far more has been freed than is left.
+    pub fn is_burst_over(self) -> bool {
+        self.streak > END_OF_BURST * self.in_use
+    }
 }
 
 #[repr(C, align(64))]
@@ -39,10 +48,6 @@ impl Budget {
         unsafe { std::mem::zeroed() }
     }
 
-    fn given_back(&self) -> usize {
-        self.given_back.iter().map(|len| len.load(Relaxed)).sum()
-    }
-
     #[inline]
     pub fn earned(&self) -> usize {
         self.earned.load(Relaxed)
@@ -50,20 +55,15 @@ impl Budget {
 
     /// What the program is known to cycle through, or may be about to.
     pub fn cycled(&self) -> usize {
-        self.earned() + self.given_back()
+        self.earned() + self.given_back.iter().map(|len| len.load(Relaxed)).sum::<usize>()
     }
 
-    /// Whether a burst is over: far more has been freed than is left.
-    pub fn is_burst_over(&self, usage: Usage) -> bool {
-        usage.idle + self.given_back() > END_OF_BURST * usage.in_use
-    }
-
-    /// What may stay idle. The end of a burst that is larger than could be earned forfeits all that was.
+    /// What may stay idle. The end of a very large burst forfeits all that was earned.
     pub fn allowance(&self, usage: Usage) -> usize {
-        if self.is_burst_over(usage) && usage.idle + self.given_back() > MOST_EARNED + usage.in_use {
+        if usage.is_burst_over() && usage.streak > LARGEST_CYCLE {
             lower(&self.earned, usize::MAX);
         }
-        IDLE_FLOOR + usage.in_use / WORTHWHILE + self.earned().min(MOST_EARNED + usage.in_use)
+        IDLE_FLOOR + usage.in_use / WORTHWHILE + self.earned()
     }
 
     /// Notes that `len` bytes were wanted and were not resident.
@@ -85,9 +85,8 @@ impl Budget {
         lower(&self.earned, 2 * len);
     }
 
-    pub fn end_period(&self, usage: Usage) {
+    pub fn end_period(&self) {
         self.given_back[1].store(self.given_back[0].swap(0, Relaxed), Relaxed);
-        self.earned.fetch_min(MOST_EARNED + usage.in_use, Relaxed);
     }
 }
 
@@ -101,7 +100,7 @@ mod tests {
     fn asked_again_after(periods: usize) -> Budget {
         let budget = Budget::new();
         budget.gave_back(100 * MIB);
-        (0..periods).for_each(|_| budget.end_period(Usage::default()));
+        (0..periods).for_each(|_| budget.end_period());
         budget.missed(100 * MIB);
         budget
     }
@@ -114,8 +113,8 @@ mod tests {
 
     #[test]
     fn only_the_end_of_a_larger_burst_forfeits_what_was_earned() {
-        let allowance = |in_use, idle| asked_again_after(0).allowance(Usage { in_use, idle });
-        assert!(allowance(0, MOST_EARNED) > 200 * MIB && allowance(100 * MIB, 500 * MIB) > 200 * MIB);
-        assert_eq!(allowance(0, MOST_EARNED + 1), IDLE_FLOOR);
+        let allowance = |in_use, idle| asked_again_after(0).allowance(Usage { in_use, idle, streak: idle });
+        assert!(allowance(0, LARGEST_CYCLE) > 200 * MIB && allowance(100 * MIB, 500 * MIB) > 200 * MIB);
+        assert_eq!(allowance(0, LARGEST_CYCLE + 1), IDLE_FLOOR);
     }
 }

@@ -37,6 +37,7 @@ impl Slot {
 pub struct Mappings {
     pub(crate) slots: Segments<Slot>,
     count: AtomicUsize,
+    bytes: AtomicUsize,
     /// 1 once a block has had to lie far from its hash.
     misplaced: AtomicUsize,
 }
@@ -48,11 +49,15 @@ fn near(table: &[Slot], address: usize) -> impl Iterator<Item = &Slot> {
 
 impl Mappings {
     pub(super) const fn new() -> Self {
-        Self { slots: Segments::new(), count: AtomicUsize::new(0), misplaced: AtomicUsize::new(0) }
+        Self { slots: Segments::new(), count: AtomicUsize::new(0), bytes: AtomicUsize::new(0), misplaced: AtomicUsize::new(0) }
     }
 
     pub fn count(&self) -> usize {
         self.count.load(Relaxed)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes.load(Relaxed)
     }
 
     fn slots_for(&self, address: usize) -> impl Iterator<Item = &Slot> {
@@ -72,6 +77,7 @@ impl Mappings {
         slot.address.store(block.start, Release);
         slot.len.store(block.len(), Release);
         self.count.fetch_add(1, Relaxed);
+        self.bytes.fetch_add(block.len(), Relaxed);
         Some(())
     }
 
@@ -83,7 +89,9 @@ impl Mappings {
     fn exchange(&self, address: usize, new_len: usize) -> Option<(&Slot, usize)> {
         self.slots_for(address).find_map(|slot| {
             let (_, len) = Some(slot.read()).filter(|&(start, len)| start == address && len > RESERVED)?;
-            slot.len.compare_exchange(len, new_len, AcqRel, Relaxed).ok().map(|len| (slot, len))
+            slot.len.compare_exchange(len, new_len, AcqRel, Relaxed).ok()?;
+            self.bytes.fetch_sub(len, Relaxed);
+            Some((slot, len))
         })
     }
 
@@ -109,6 +117,7 @@ impl Mappings {
             self.misplaced.store(1, Release);
             slot.address.store(block.start, Release);
         }
+        self.bytes.fetch_add(block.len(), Relaxed);
         slot.len.store(block.len(), Release);
         changed
     }

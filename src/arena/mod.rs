@@ -23,6 +23,7 @@ mod units;
 
 pub use addresses::{Addresses, BASE_ALIGN, ENTRY_BYTES, Geometry, WINDOW};
 pub use annex::Annex;
+pub use backing::stretches;
 pub use budget::Usage;
 pub use chunk::{Age, Chunk, Link, Owner};
 pub use class::{Bin, Class};

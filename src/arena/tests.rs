@@ -27,5 +27,6 @@ fn lists_exactly_the_live_blocks_through_growth_and_moves() {
     let mut listed = Vec::from_iter(mappings.blocks());
     listed.sort_by_key(|block| block.start);
     live.sort_by_key(|block| block.start);
+    assert_eq!(mappings.bytes(), live.iter().map(Range::len).sum());
     assert_eq!((listed, mappings.count()), (live.clone(), live.len()));
 }

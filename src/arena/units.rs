@@ -116,3 +116,9 @@ pub enum Density {
     Dense,
     Sparse,
 }
+
+impl Density {
+    pub fn other(self) -> Self {
+        if self == Self::Dense { Self::Sparse } else { Self::Dense }
+    }
+}

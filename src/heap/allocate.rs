@@ -17,7 +17,7 @@ impl Heap {
     #[cold]
     fn allocate_at_any_cost(&self, local: &Local, request: Request) -> Option<Block> {
         self.shards.may_ever_fit(request).then_some(())?;
-        self.reclaim(local, true);
+        self.reclaim(local);
         // A chunk takes more addresses than one block does.
         self.attempt(local, request).or_else(|| self.shards.map_alone(request, false))
     }

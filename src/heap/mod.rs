@@ -35,6 +35,6 @@ pub use found::{Found, Kind};
 pub use request::Request;
 pub use resize::{is_growing, with_headroom};
 pub use small::{Errand, Owner, Span};
-pub use state::Heap;
+pub use state::{Gauges, Heap};
 pub use survey::{Extent, ExtentKind, LAYOUT, Memory, Totals, survey};
 pub use thread::{Local, OwnLocal};

@@ -27,7 +27,7 @@ impl Heap {
     /// # Safety
     /// The heap is not used again, except to drop it.
     pub unsafe fn let_go(&self, local: &Local) {
-        self.reclaim(local, true);
+        self.reclaim(local);
         let arena = &self.shards.arena;
         arena.mappings.blocks().for_each(|block| _ = arena.mappings.remove(block.start));
         for chunk in (0..arena.space().chunks()).map(|index| arena.chunk(index)) {

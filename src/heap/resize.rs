@@ -93,7 +93,7 @@ impl Heap {
                 remap(with_headroom(len, size)).or_else(|| remap(size)).or_else(|| {
                     shards
                         .may_ever_fit(Request::plain(size.saturating_sub(len)))
-                        .then(|| self.reclaim(local, true))?;
+                        .then(|| self.reclaim(local))?;
                     remap(size)
                 })
             }

@@ -22,6 +22,18 @@ pub struct Heap {
     pub(super) shards: Shards,
 }
 
+/// What a heap counts as it goes, so that reading it needs no walk. All but `mappings` are bytes.
+#[derive(Clone, Copy)]
+pub struct Gauges {
+    /// The pages of spans and large blocks, and of those the spans that have room.
+    pub in_use: usize,
+    pub with_room: usize,
+    pub idle: usize,
+    pub mappings: usize,
+    pub mapped: usize,
+    pub given_back: usize,
+}
+
 impl Heap {
     /// A heap that has no memory yet. [`Self::configure`] comes next.
     #[expect(clippy::new_without_default, reason = "a heap is made in a static")]
@@ -74,6 +86,22 @@ impl Heap {
     #[inline]
     pub fn now_ms(&self) -> u64 {
         self.clock.now_ms()
+    }
+
+    pub fn now_us(&self) -> u64 {
+        self.clock.now_us()
+    }
+
+    pub fn gauges(&self) -> Gauges {
+        let (arena, usage) = (&self.shards.arena, self.shards.usage());
+        Gauges {
+            in_use: usage.in_use,
+            with_room: self.threads.owners.iter().map(|owner| owner.listed.load(Relaxed)).sum(),
+            idle: usage.idle,
+            mappings: arena.mappings.count(),
+            mapped: arena.mappings.bytes(),
+            given_back: arena.backing.given_back(),
+        }
     }
 
     /// How many threads have a slot.

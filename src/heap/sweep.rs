@@ -13,6 +13,8 @@ pub struct Sweep {
     pub left: AtomicUsize,
     /// How many of its steps are for chunks.
     pub chunks: AtomicUsize,
+    /// The calls of `malloc_trim` since it began.
+    pub trims: AtomicUsize,
     /// When its last slice was to end.
     pub slice_us: AtomicU64,
     /// The heap's growth began it, before the period was over.

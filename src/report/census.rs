@@ -4,13 +4,13 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::statistics::Statistics;
-use crate::heap::{Extent, ExtentKind, Heap, Totals};
+use crate::heap::{Extent, ExtentKind, Gauges, Heap, Totals};
 
 /// The largest footprint that a census has found. The heap's own peak leaves out free pages and metadata.
 static LARGEST_SEEN: AtomicUsize = AtomicUsize::new(0);
 
 /// The statistics but for `resident`, and the counts that glibc's functions add to them.
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub struct Census {
     pub totals: Statistics,
     pub mappings: usize,
@@ -19,6 +19,7 @@ pub struct Census {
     /// Free blocks in spans, and stretches of free pages.
     pub free_pieces: usize,
     pub arena_length: usize,
+    pub extents: usize,
 }
 
 /// Visits a heap's extents, in this process or another. `None` if it cannot be read.
@@ -52,6 +53,7 @@ impl Census {
     }
 
     fn count(&mut self, extent: Extent) {
+        self.extents += 1;
         self.totals.in_use += live_bytes(extent);
         match extent.kind {
             ExtentKind::Span { capacity, live, .. } => {
@@ -69,6 +71,18 @@ impl Census {
             ExtentKind::Large { .. } => self.totals.free_blocks += free_bytes(extent),
             ExtentKind::Free { resident: false } => {}
         }
+    }
+
+    /// The census of a heap whose gauges have moved a little since it was taken. New spans count as full.
+    pub fn moved(self, from: Gauges, to: Gauges) -> Self {
+        let by = |value: usize, gauge: fn(Gauges) -> usize| (value + gauge(to)).saturating_sub(gauge(from));
+        let (mapped, mut totals) = (by(self.mapped, |it| it.mapped), self.totals);
+        totals.in_use = by(totals.in_use, |it| it.in_use + it.mapped).max(mapped);
+        totals.free_pages = by(totals.free_pages, |it| it.idle);
+        totals.given_back = by(totals.given_back, |it| it.given_back);
+        totals.footprint = totals.occupied() + totals.free_pages + totals.metadata;
+        totals.peak = totals.peak.max(totals.footprint);
+        Self { totals: with_largest_seen(totals), mapped, mappings: by(self.mappings, |it| it.mappings), ..self }
     }
 
     /// The part of the footprint that is in the arena.

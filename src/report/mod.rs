@@ -7,6 +7,7 @@ pub mod anchor;
 mod census;
 pub mod destination;
 pub mod json;
+mod polling;
 pub mod profile;
 mod runs;
 mod sizes;
@@ -26,9 +27,17 @@ pub use statistics::{Kind, SizeStatistics, Statistics};
 
 /// The heap's accounts now.
 pub fn statistics(heap: &Heap) -> Statistics {
-    let (mut residency, mut resident) = (Residency::new(), 0);
-    let census = Census::take_with(heap, &mut |it| resident += residency.of(it.address..it.address + it.len));
-    Statistics { resident, ..census.totals }
+    let walk = || {
+        let (mut residency, mut resident) = (Residency::new(), 0);
+        let census = Census::take_with(heap, &mut |it| resident += residency.of(it.address..it.address + it.len));
+        Census { totals: Statistics { resident, ..census.totals }, ..census }
+    };
+    polling::census(heap, true, walk).totals
+}
+
+/// What `mallinfo` tells.
+pub fn census(heap: &Heap) -> Census {
+    polling::census(heap, false, || Census::take(heap))
 }
 
 pub fn census_by_size(heap: &Heap) -> Result<(Census, Sizes), Errno> {

@@ -81,6 +81,9 @@ impl Shards {
             && self.arena.policy.grants_huge(self.get(id).evidence.verdict(request) == Verdict::Written);
         let block = self.map_alone(request, huge)?;
         if !huge && self.is_guessed(id, request) {
+            // Parts that are first written under different advice never become one mapping again, as `mremap` needs.
+            // SAFETY: the block is ours, and zero.
+            unsafe { block.as_ptr().write_volatile(0) };
             let inside = (block.address() + CHUNK / 2).next_multiple_of(CHUNK)
                 ..(block.address() + size - CHUNK / 2) / CHUNK * CHUNK;
             memory::advise_huge(inside.start, inside.len(), true);

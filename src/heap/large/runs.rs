@@ -229,7 +229,7 @@ impl Shards {
             drop(shard);
             let chunks = self.arena.lend(Loan { at: Some(end / CHUNK), ..loan })?;
             shard = self.lock(owner.shard());
-            shard.pages.adopt(site, chunks, owner.density());
+            shard.adopt(chunks, owner.density());
             (shard.pages.free_prefix(site, more) == more.len).then_some(())?;
         }
         shard.claim(more)

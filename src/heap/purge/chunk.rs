@@ -15,7 +15,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// The most stretches that go back in one step, which bounds its time.
-const BATCH: usize = 48;
+const BATCH: usize = 32;
 
 /// What a step has taken out: spans, and runs between spans.
 struct Batch {

@@ -51,6 +51,7 @@ impl Heap {
             && slice_us.compare_exchange(last, now_us + SLICE_US, Relaxed, Relaxed).is_ok()
         {
             self.sweep_a_slice(local);
+            local.hasten();
         }
     }
 
@@ -77,11 +78,14 @@ impl Heap {
         {
             let is_early = now.wrapping_sub(start) < self.policy().period();
             if !is_early {
-                budget.end_period(self.shards.usage());
-                self.shards.used().for_each(|id| self.shards.get(id).credit.store(0, Relaxed));
+                budget.end_period();
+                for shard in self.shards.used().map(|id| self.shards.get(id)) {
+                    [&shard.credit, &shard.streak].into_iter().for_each(|count| count.store(0, Relaxed));
+                }
             }
             let chunks = self.shards.arena.space().chunks();
             budget.grown.store(0, Relaxed);
+            sweep.trims.store(0, Relaxed);
             sweep.count.fetch_add(1, Relaxed);
             sweep.is_early.store(is_early, Relaxed);
             sweep.chunks.store(chunks, Relaxed);
@@ -120,7 +124,7 @@ impl Heap {
             0 => usize::MAX,
             _ => usage.idle.saturating_sub(kept),
         };
-        let spans = self.in_spans_with_room() > (usage.in_use / WORTHWHILE).max(SHARD_STEP).max(kept);
+        let spans = self.gauges().with_room > (usage.in_use / WORTHWHILE).max(SHARD_STEP).max(kept);
         Goal::new(&self.clock, Depth::Aged, wanted, 0).with_spans(spans)
     }
 

@@ -5,26 +5,31 @@ use crate::arena::{CHUNK, Run, ShardId, Usage};
 use crate::heap::small::{Owner, Supply};
 use crate::heap::state::Heap;
 use crate::heap::thread::Local;
-use crate::tuning::{IDLE_FLOOR, SHARD_STEP};
+use crate::tuning::{IDLE_FLOOR, SHARD_STEP, WORTHWHILE};
 use std::sync::atomic::Ordering::Relaxed;
 
+/// Above any chunk.
+const TOP: usize = usize::MAX - 1;
+/// So many trims in one period are a habit.
+const HABIT: usize = 16;
+
 impl Heap {
-    /// Works towards a goal, from the chunk `top` down and round, with nothing dearer than it must. Returns the bytes
-    /// that went, and false if the time ran out.
-    fn purge(&self, local: &Local, top: usize, mut goal: Goal) -> (usize, bool) {
+    /// Works towards a goal, from the chunk `top` down and round, with nothing dearer than it must. Returns false if
+    /// the time ran out.
+    fn purge(&self, local: &Local, top: usize, goal: &mut Goal) -> bool {
         let (chunks, deepest) = (self.shards.arena.space().chunks(), goal.depth);
         let has_empty = self.shards.used().any(|id| self.shards.get(id).empty.load(Relaxed) > 0);
         let depths = [has_empty.then_some(Depth::Chunks), (deepest > Depth::Chunks).then_some(deepest)];
         for depth in depths.into_iter().flatten() {
             goal.depth = depth;
             for index in (0..chunks.min(top + 1)).rev().chain((top + 1..chunks).rev()) {
-                while !self.purge_chunk(self.supply(local), index, &mut goal) && goal.has_time() {}
+                while !self.purge_chunk(self.supply(local), index, goal) && goal.has_time() {}
                 if goal.missing() == 0 || !goal.has_time() {
-                    return (goal.gone, goal.missing() == 0);
+                    return goal.missing() == 0;
                 }
             }
         }
-        (goal.gone, true)
+        true
     }
 
     pub(super) fn allowance(&self, usage: Usage) -> usize {
@@ -47,11 +52,11 @@ impl Heap {
         let (shard, budget, usage) = (self.shards.get(id), &self.shards.arena.budget, self.shards.usage());
         let (allowance, mut is_done) = (self.allowance(usage), true);
         if usage.idle > allowance {
-            let is_over = self.policy().is_eager() || budget.is_burst_over(usage);
+            let is_over = self.policy().is_eager() || usage.is_burst_over();
             let depth = if is_over { Depth::Pages } else { Depth::Chunks };
-            let (goal, gone) = (Goal::new(&self.clock, depth, usage.idle - allowance, freed.len), &mut 0);
-            (*gone, is_done) = self.purge(local, (freed.end() - 1) / CHUNK, goal);
-            budget.gave_back(*gone);
+            let mut goal = Goal::new(&self.clock, depth, usage.idle - allowance, freed.len);
+            is_done = self.purge(local, (freed.end() - 1) / CHUNK, &mut goal);
+            budget.gave_back(goal.gone);
         }
         shard.credit.store(if is_done { shard.all_idle() + allowance.min(SHARD_STEP) } else { 0 }, Relaxed);
     }
@@ -60,7 +65,7 @@ impl Heap {
     pub(in crate::heap) fn make_way(&self, local: &Local, len: usize) {
         let (quota, spare) = (&self.shards.arena.quota, self.shards.usage().idle.saturating_sub(self.policy().kept()));
         if let wanted @ CHUNK.. = (quota.used() + len).saturating_sub(quota.peak()).min(len).min(spare) {
-            self.purge(local, TOP, Goal::new(&self.clock, Depth::Chunks, wanted, 0));
+            self.purge(local, TOP, &mut Goal::new(&self.clock, Depth::Chunks, wanted, 0));
         }
     }
 
@@ -70,20 +75,32 @@ impl Heap {
         if let Some(limit) = self.policy().limit.get()
             && let wanted @ 1.. = (self.used() + self.shards.usage().idle).saturating_sub(limit)
         {
-            self.purge(local, TOP, Goal::new(&self.clock, Depth::Pages, wanted, wanted));
+            self.purge(local, TOP, &mut Goal::new(&self.clock, Depth::Pages, wanted, wanted));
         }
     }
 
     /// Gives back every free page, but for those of other threads' current spans. Returns whether there was any.
+    ///
+    /// A program that does this after each request would only fault the same pages in again. So once it has, owners keep
+    /// what little they have for reuse.
     pub fn trim(&self, local: &Local) -> bool {
-        self.reclaim(local, false)
+        let is_habit = self.sweep.trims.fetch_add(1, Relaxed) >= HABIT;
+        self.purge_all(local, if is_habit { self.supply(local).budget() / WORTHWHILE } else { 0 })
     }
 
-    /// The same. If `all_addresses`, it also unmaps what would otherwise not be worth it.
-    pub fn reclaim(&self, local: &Local, all_addresses: bool) -> bool {
+    /// For a request that has failed. It also unmaps what would otherwise not be worth it.
+    pub fn reclaim(&self, local: &Local) {
+        self.purge_all(local, 0);
+        let _visit = self.enter(local);
+        self.shards.arena.unmap_stock();
+    }
+
+    /// Owners that keep less than `spared` are left alone.
+    fn purge_all(&self, local: &Local, spared: usize) -> bool {
         let (arena, _visit) = (&self.shards.arena, self.enter(local));
         let before = arena.backing.given_back();
-        self.threads.owners.iter().for_each(|owner| self.flush(local, owner, &|| true));
+        let owners = self.threads.owners.iter().filter(|owner| owner.kept() >= spared);
+        owners.for_each(|owner| self.flush(local, owner, &|| true));
         for id in self.shards.used() {
             self.shards.drop_recent(id);
             // Its mail is opened as the lock is released.
@@ -91,10 +108,7 @@ impl Heap {
         }
         // Spans that turn out to be empty leave pages behind, and those may leave a chunk empty.
         for depth in [Depth::All, Depth::Pages] {
-            self.purge(local, TOP, Goal::new(&self.clock, depth, usize::MAX, usize::MAX));
-        }
-        if all_addresses {
-            arena.unmap_stock();
+            self.purge(local, TOP, &mut Goal::new(&self.clock, depth, usize::MAX, usize::MAX));
         }
         arena.backing.given_back() > before
     }
@@ -111,13 +125,10 @@ impl Heap {
         }
     }
 
-    pub(super) fn in_spans_with_room(&self) -> usize {
-        self.threads.owners.iter().map(|owner| owner.listed.load(Relaxed)).sum()
-    }
-
     /// About how many bytes the program has freed and not used again.
     pub fn freed(&self) -> usize {
-        self.in_spans_with_room() + self.shards.usage().idle + self.shards.arena.budget.cycled()
+        let gauges = self.gauges();
+        gauges.with_room + gauges.idle + self.shards.arena.budget.cycled()
     }
 
     /// Whether enough may go idle to be worth a thread that sweeps, beyond what was [freed](Self::freed) `before`.
@@ -126,6 +137,3 @@ impl Heap {
         self.freed() >= before + IDLE_FLOOR || self.thread_count() > 1 && self.used() >= IDLE_FLOOR
     }
 }
-
-/// Above any chunk.
-const TOP: usize = usize::MAX - 1;

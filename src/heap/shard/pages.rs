@@ -59,8 +59,9 @@ pub struct Pages {
     pub grown: usize,
     /// What the arena's quota counts for this shard.
     pub reported: usize,
-    /// How many runs are taken out, and how many chunks are empty.
+    /// The bytes of the runs that are taken out.
     pub taken_out: usize,
+    /// How many chunks are empty.
     pub empty: usize,
     kinds: [Chunks; 2],
 }
@@ -145,7 +146,7 @@ impl Pages {
     /// Takes a free run out, so that it can go back to the kernel with no lock held.
     pub fn take_out(&mut self, site: Site, run: Run) {
         self.cut(site, run);
-        self.taken_out += 1;
+        self.taken_out += run.len;
     }
 
     /// Frees a run that was claimed or taken out.
@@ -158,7 +159,7 @@ impl Pages {
                 site.arena.chunk(run.start / CHUNK).dirty.remove(pages);
             }
         }
-        self.taken_out -= usize::from(why != Return::Freed);
+        self.taken_out -= if why == Return::Freed { 0 } else { run.len };
         if self.merge(site, run) < run.len && why == Return::Freed {
             site.arena.chunk(run.start / CHUNK).in_tree.raise(Age::New);
         }

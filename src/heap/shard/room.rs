@@ -5,10 +5,11 @@
 
 use super::pages::Claim;
 use super::shards::{Locked, Shards};
-use crate::arena::{CHUNK, Density, Loan, PAGE, Run, ShardId};
+use crate::arena::{CHUNK, Chunk, Density, Loan, Owner, PAGE, Run, ShardId, stretches};
 use crate::heap::huge::Verdict;
 use crate::strategy::MAX_SPAN;
 use crate::tuning::SHARD_STEP;
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// The run that a span or a large block needs.
@@ -34,6 +35,14 @@ impl Locked<'_> {
         self.pages.claim(self.site, run)
     }
 
+    fn take(&mut self, need: Need, density: Density) -> Option<Claim> {
+        self.find(need, density).and_then(|run| self.claim(run))
+    }
+
+    pub fn adopt(&mut self, chunks: Range<usize>, density: Density) {
+        self.pages.adopt(self.site, chunks, density);
+    }
+
     /// Whether a free run is resident, to judge by its two ends.
     #[inline]
     fn is_resident(&self, run: Run) -> bool {
@@ -44,15 +53,17 @@ impl Locked<'_> {
         })
     }
 
-    /// What dense blocks have left resident costs nothing more, unless a block that is barely written keeps it so.
-    fn find_among_dense(&self, need: Need) -> Option<Run> {
-        (need.density == Density::Sparse).then_some(())?;
+    /// What dense blocks have left resident costs nothing more, unless a block that is barely written keeps it so. What
+    /// sparse ones have left may not be resident at all, and serves dense ones only if the program wants no faults.
+    fn find_among_others(&self, need: Need) -> Option<Run> {
+        let (policy, other) = (&self.site.arena.policy, need.density.other());
         // A shard's first chunk gets no huge page, so it serves both kinds. That spares a small process a second.
         let is_first = [Density::Dense, Density::Sparse].map(|it| self.pages.extent(it)) == [CHUNK, 0]
             && need.len <= MAX_SPAN
-            && !self.site.arena.policy.grants_huge(false);
-        let may_have = is_first || need.verdict != Verdict::BarelyWritten && self.pages.idle[0] >= need.len;
-        may_have.then(|| self.find(need, Density::Dense))?.filter(|&run| is_first || self.is_resident(run))
+            && !policy.grants_huge(false);
+        let suits = other == Density::Dense && need.verdict != Verdict::BarelyWritten || policy.kept() >= CHUNK;
+        let may_have = is_first || suits && self.pages.idle[other as usize] >= need.len;
+        may_have.then(|| self.find(need, other))?.filter(|&run| is_first || self.is_resident(run))
     }
 }
 
@@ -76,7 +87,7 @@ impl Shards {
 
     #[inline(never)]
     fn take_elsewhere(&self, mut shard: Locked, need: Need, clean: Option<Run>) -> Option<Claim> {
-        if let Some(run) = shard.find_among_dense(need) {
+        if let Some(run) = shard.find_among_others(need) {
             return shard.claim(run);
         }
         let take_idle = |id| {
@@ -87,7 +98,7 @@ impl Shards {
             let is_worth_a_look = has_alike || need.verdict != Verdict::BarelyWritten && has_idle(Density::Dense);
             let mut other = is_worth_a_look.then(|| self.try_lock(id))??;
             let alike = has_alike.then(|| other.find(need, need.density)).flatten();
-            alike.or_else(|| other.find_among_dense(need)).and_then(|run| other.claim(run))
+            alike.or_else(|| other.find_among_others(need)).and_then(|run| other.claim(run))
         };
         let idle = self.used().filter(|&id| id != shard.site.shard).find_map(take_idle);
         match clean {
@@ -103,19 +114,35 @@ impl Shards {
         let (id, room) = (shard.site.shard, shard.site.placement.room_for(need.len, need.align));
         let ample = (4 * room).min(BOUGHT_TOGETHER).min(shard.pages.extent(need.density) / 4).max(room);
         let loan = self.loan_for(&shard, need.density, room);
+        let may_join = room > CHUNK && shard.pages.empty > 0 && shard.pages.idle[need.density as usize] >= CHUNK;
         drop(shard);
+        if let Some(claim) = may_join.then(|| self.join(id, need, loan)).flatten() {
+            return Some(claim);
+        }
         let lend = |len: usize| self.arena.lend(Loan { chunks: len.div_ceil(CHUNK), ..loan });
         if let Some(chunks) = lend(ample).or_else(|| (ample > room).then(|| lend(room))?) {
             let mut shard = self.lock_soon(id).unwrap_or_else(|| self.lock_another(id));
-            let site = shard.site;
-            shard.pages.adopt(site, chunks, need.density);
-            return shard.find(need, need.density).and_then(|run| shard.claim(run));
+            shard.adopt(chunks, need.density);
+            return shard.take(need, need.density);
         }
         let mut anywhere = self.used().flat_map(|id| [(id, Density::Dense), (id, Density::Sparse)]);
-        anywhere.find_map(|(id, density)| {
-            let mut shard = self.lock(id);
-            shard.find(need, density).and_then(|run| shard.claim(run))
-        })
+        anywhere.find_map(|(id, density)| self.lock(id).take(need, density))
+    }
+
+    /// Gets only the chunks that are missing around a shard's empty ones, in the lowest row that is long enough.
+    fn join(&self, id: ShardId, need: Need, loan: Loan) -> Option<Claim> {
+        let (arena, mut row) = (&self.arena, 0);
+        let is_missing = |index| index >= arena.space().chunks() || arena.chunk(index).owner() == Owner::NONE;
+        let is_ours = |chunk: &Chunk| chunk.owner() == Owner::new(id, need.density) && chunk.is_empty();
+        let last = (0..).find(|&index| {
+            row = if is_missing(index) || is_ours(arena.chunk(index)) { row + 1 } else { 0 };
+            row == loan.chunks
+        })?;
+        for missing in stretches(last + 1 - loan.chunks..last + 1, is_missing) {
+            let chunks = arena.lend(Loan { chunks: missing.len(), at: Some(missing.start), ..loan })?;
+            self.lock(id).adopt(chunks, need.density);
+        }
+        self.lock(id).take(need, need.density)
     }
 
     /// Whether a shard's dense chunks get huge pages, once it has `more` bytes of them.

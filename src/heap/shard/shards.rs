@@ -8,7 +8,7 @@ use crate::heap::huge::Evidence;
 use crate::os::Lock;
 use crate::os::lock::{Guard, lock_soon};
 use crate::strategy::Chosen;
-use crate::tuning::SHARDS;
+use crate::tuning::{END_OF_BURST, SHARDS};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU8, AtomicUsize};
 
@@ -18,6 +18,8 @@ pub struct Shard {
     pub in_use: AtomicUsize,
     pub idle: [AtomicUsize; 2],
     pub empty: AtomicUsize,
+    /// Its part of [`Usage::streak`].
+    pub streak: AtomicUsize,
     /// It need not ask the process's budget until it has more than this idle.
     pub credit: AtomicUsize,
     pub mail: Mail,
@@ -57,7 +59,10 @@ impl Drop for Locked<'_> {
         if !self.shard.mail.is_empty() {
             self.open_mail();
         }
-        self.shard.in_use.store(self.pages.in_use, Relaxed);
+        let (before, in_use) = (self.shard.in_use.load(Relaxed), self.pages.in_use.saturating_sub(self.pages.taken_out));
+        let streak = self.shard.streak.load(Relaxed) + before.saturating_sub(in_use);
+        self.shard.streak.store(streak.saturating_sub(END_OF_BURST * in_use.saturating_sub(before)), Relaxed);
+        self.shard.in_use.store(in_use, Relaxed);
         self.shard.idle.iter().zip(self.pages.idle).for_each(|(count, idle)| count.store(idle, Relaxed));
         self.shard.empty.store(self.pages.empty, Relaxed);
     }
@@ -155,6 +160,7 @@ impl Shards {
         self.used().map(|id| self.get(id)).fold(Usage::default(), |sum, shard| Usage {
             in_use: sum.in_use + shard.in_use.load(Relaxed),
             idle: sum.idle + shard.all_idle(),
+            streak: sum.streak + shard.streak.load(Relaxed),
         })
     }
 }

@@ -54,6 +54,10 @@ pub struct Stacks {
 }
 
 impl Stacks {
+    pub fn room(&self) -> usize {
+        self.room.load(Relaxed)
+    }
+
     #[inline(always)]
     fn guard(&self) -> Option<Guard<'_>> {
         if self.is_taken.swap(1, Acquire) != 0 {

@@ -32,7 +32,7 @@ impl<'a> Supply<'a> {
     }
 
     /// The bytes that one owner may keep in its stacks. It may keep half as much in empty spans.
-    pub(super) fn budget(self) -> usize {
+    pub fn budget(self) -> usize {
         let fair = ALL_CACHED >> self.owners.held().clamp(4, 128).ilog2();
         self.shards.arena.policy.limit.get().map_or(fair, |limit| fair.min(limit / CACHE_SHARE_OF_LIMIT))
     }
