@@ -123,11 +123,12 @@ impl<'a> Settings<'a> {
         environment: impl Iterator<Item = &'a [u8]>,
         mut complain: impl FnMut(BadValue<'a>),
     ) -> Self {
-        let mut settings = Self::default();
+        let (mut settings, mut tunables) = (Self::default(), None);
         for entry in environment {
             if let Some(entry) = entry.strip_prefix(b"MALLOC_") {
-                settings.set_glibc(entry);
+                settings.set_glibc(entry, |variable, name| variable == name);
             }
+            tunables = entry.strip_prefix(b"GLIBC_TUNABLES=").or(tunables);
             let Some(entry) = entry.strip_prefix(b"POLYMALLOC_") else { continue };
             let mut parts = entry.splitn(2, |&byte| byte == b'=');
             if let (Some(name), Some(value)) = (parts.next(), parts.next())
@@ -137,12 +138,25 @@ impl<'a> Settings<'a> {
                 complain(BadValue { name, value, takes });
             }
         }
+        tunables.inspect(|list| settings.set_tunables(list));
         settings
+    }
+
+    /// As in glibc, a tunable wins over its variable.
+    #[cold]
+    #[inline(never)]
+    fn set_tunables(&mut self, list: &[u8]) {
+        let is_named = |variable: &str, name: &str| {
+            variable.trim_end_matches('_').bytes().map(|byte| byte.to_ascii_lowercase()).eq(name.bytes())
+        };
+        let entries =
+            list.split(|&byte| byte == b':').filter_map(|entry| entry.strip_prefix(b"glibc.malloc."));
+        entries.for_each(|entry| self.set_glibc(entry, is_named));
     }
 
     /// As glibc does, this reads numbers as C writes them, and says nothing of a bad value.
     #[cold]
-    fn set_glibc(&mut self, entry: &[u8]) {
+    fn set_glibc(&mut self, entry: &[u8], is_named: fn(&str, &str) -> bool) {
         let number = |text: &str| {
             let (sign, digits) = text.strip_prefix('-').map_or((1, text), |digits| (-1, digits));
             let (radix, digits) = match digits.strip_prefix("0x").or(digits.strip_prefix("0X")) {
@@ -154,8 +168,8 @@ impl<'a> Settings<'a> {
         let Some((name, value)) = str::from_utf8(entry).ok().and_then(|entry| entry.split_once('=')) else {
             return;
         };
-        if let Some(index) = GLIBC_VARIABLES.iter().position(|known| known.0 == name) {
-            self.glibc[index] = number(value.trim_ascii());
+        if let Some(index) = GLIBC_VARIABLES.iter().position(|known| is_named(known.0, name)) {
+            self.glibc[index] = number(value.trim_ascii()).or(self.glibc[index]);
         }
     }
 
@@ -236,6 +250,17 @@ mod tests {
             complaints.push(bad.to_string())
         });
         (settings, complaints)
+    }
+
+    #[test]
+    fn a_tunable_wins_over_its_variable_unless_it_is_bad() {
+        let tunables = "GLIBC_TUNABLES=glibc.cpu.hwcaps=-AVX:glibc.malloc.arena_max=1::glibc.malloc.arena_max=3:\
+                        glibc.malloc.top_pad=lots:glibc.malloc.mmap_threshold=0x20000:glibc.malloc.PERTURB=1:x";
+        let (settings, complaints) = parse(&["MALLOC_TOP_PAD_=7", tunables, "MALLOC_ARENA_MAX=2"]);
+        assert_eq!(
+            (settings.glibc, complaints),
+            ([None, Some(7), Some(0x20000), None, None, Some(3)], vec![])
+        );
     }
 
     #[test]

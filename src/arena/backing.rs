@@ -110,15 +110,21 @@ impl Backing {
         }
     }
 
-    /// Lets `discard` give back parts of a chunk, and only then splits its huge page: the kernel's work is for
-    /// each page that stays. One of those is at the offset `kept`.
-    pub fn splitting_last<T>(&self, space: &Space, kept: usize, discard: impl FnOnce() -> T) -> T {
-        let was_huge = space.chunk(kept / CHUNK).huge.swap(false, Relaxed);
-        let outcome = discard();
-        if was_huge {
-            memory::split_huge(space.address(kept) / memory::page_size() * memory::page_size());
+    /// Comes before parts of a chunk go back, so that its huge page is [split](Self::split) only after the last: the
+    /// kernel's work is for each page that stays. One of those is at the offset `kept`, beyond doubt if `is_sure`.
+    pub fn put_off_split(&self, space: &Space, kept: usize, is_sure: bool) {
+        let chunk = space.chunk(kept / CHUNK);
+        if chunk.huge.swap(false, Relaxed) || is_sure && chunk.awaits_split() {
+            chunk.to_split.store((kept % CHUNK) as u32 + 1, Relaxed);
         }
-        outcome
+    }
+
+    pub fn split(&self, space: &Space, index: usize) {
+        if let Some(kept) = (space.chunk(index).to_split.swap(0, Relaxed) as usize).checked_sub(1) {
+            memory::split_huge(
+                space.address(index * CHUNK + kept) / memory::page_size() * memory::page_size(),
+            );
+        }
     }
 
     /// Gives back a part of one chunk. Returns whether its whole kernel pages now read as zero.
@@ -182,6 +188,7 @@ impl Backing {
                 self.count_given_back(super::units::bytes_in(chunk.dirty.get()));
                 chunk.dirty.set(0);
                 chunk.huge.store(false, Relaxed);
+                chunk.to_split.store(0, Relaxed);
             }
         }
     }

@@ -144,6 +144,8 @@ pub struct Chunk {
     pub staggered: SharedSet,
     /// The offset up to which a purge has taken the free nodes of its tree.
     pub tree_swept: AtomicU32,
+    /// One more than the offset of a page that is left of a huge one, until that has been split; or zero.
+    pub(super) to_split: AtomicU32,
     /// The free blocks of the spans that start here.
     pub in_spans: SharedAge,
     /// The free nodes of a buddy tree that are less than a page.
@@ -169,6 +171,11 @@ impl Chunk {
 
     pub fn is_advised(&self) -> bool {
         self.advised.load(Relaxed)
+    }
+
+    #[inline]
+    pub fn awaits_split(&self) -> bool {
+        self.to_split.load(Relaxed) != 0
     }
 
     #[inline]

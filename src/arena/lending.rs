@@ -88,9 +88,9 @@ impl Arena {
             match self.backing.prepare(self.space(), chunks.clone(), loan.huge) {
                 Ok(()) => return Some(chunks),
                 // Something else is mapped there. What it touches stays taken, and is passed over.
-                Err((MapError::Occupied, lost)) => {
-                    [chunks.start..lost.start, lost.end..chunks.end].into_iter().for_each(|it| self.restock(it))
-                }
+                Err((MapError::Occupied, lost)) => [chunks.start..lost.start, lost.end..chunks.end]
+                    .into_iter()
+                    .for_each(|it| self.restock(it)),
                 Err((MapError::Refused, _)) => {
                     self.restock(chunks);
                     return None;
@@ -154,7 +154,8 @@ impl Arena {
         let wider = chunks.start - (0..chunks.start).rev().take(worth).take_while(is_spare).count()
             ..chunks.end + (chunks.end..).take(worth).take_while(is_spare).count();
         let is_at_a_gap = stock.has(wider.start.wrapping_sub(1)) || stock.has(wider.end);
-        let unmap = (is_at_a_gap || wider.len() >= worth) && self.space().annex_at(chunks.start * CHUNK).is_none();
+        let unmap =
+            (is_at_a_gap || wider.len() >= worth) && self.space().annex_at(chunks.start * CHUNK).is_none();
         let chunks = if unmap { wider } else { chunks };
         stock.take(chunks.clone());
         drop(stock);
@@ -211,7 +212,8 @@ impl Arena {
             // SAFETY: the holder did not come along.
             unsafe { self.stock.force_unlock() };
         }
-        let is_nobodys = |chunk| self.chunk(chunk).owner() == Owner::NONE && self.chunk(chunk).mapped.load(Relaxed);
+        let is_nobodys =
+            |chunk| self.chunk(chunk).owner() == Owner::NONE && self.chunk(chunk).mapped.load(Relaxed);
         stretches(0..self.space().chunks(), is_nobodys).for_each(|chunks| self.restock(chunks));
     }
 }

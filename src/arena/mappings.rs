@@ -49,7 +49,12 @@ fn near(table: &[Slot], address: usize) -> impl Iterator<Item = &Slot> {
 
 impl Mappings {
     pub(super) const fn new() -> Self {
-        Self { slots: Segments::new(), count: AtomicUsize::new(0), bytes: AtomicUsize::new(0), misplaced: AtomicUsize::new(0) }
+        Self {
+            slots: Segments::new(),
+            count: AtomicUsize::new(0),
+            bytes: AtomicUsize::new(0),
+            misplaced: AtomicUsize::new(0),
+        }
     }
 
     pub fn count(&self) -> usize {

@@ -39,7 +39,9 @@ impl Heap {
         }
         let _visit = self.enter(local);
         let owner = local.held().or_else(|| self.threads.find_owner(local, self.policy()))?;
-        self.supply(local).take(owner, local.shard(), class, request).inspect(|_| self.stay_within_limit(local))
+        self.supply(local)
+            .take(owner, local.shard(), class, request)
+            .inspect(|_| self.stay_within_limit(local))
     }
 
     #[inline(never)]

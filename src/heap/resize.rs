@@ -88,7 +88,8 @@ impl Heap {
                     let _visit = self.enter(local);
                     self.make_way(local, size.saturating_sub(len));
                     // SAFETY: the caller says so.
-                    unsafe { shards.resize_mapped(found.block, size) }.inspect(|_| self.stay_within_limit(local))
+                    unsafe { shards.resize_mapped(found.block, size) }
+                        .inspect(|_| self.stay_within_limit(local))
                 };
                 remap(with_headroom(len, size)).or_else(|| remap(size)).or_else(|| {
                     shards

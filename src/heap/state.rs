@@ -38,12 +38,7 @@ impl Heap {
     /// A heap that has no memory yet. [`Self::configure`] comes next.
     #[expect(clippy::new_without_default, reason = "a heap is made in a static")]
     pub const fn new() -> Self {
-        Self {
-            clock: Clock::new(),
-            sweep: Sweep::new(),
-            threads: Threads::new(),
-            shards: Shards::new(),
-        }
+        Self { clock: Clock::new(), sweep: Sweep::new(), threads: Threads::new(), shards: Shards::new() }
     }
 
     /// A heap of its own for a test or a benchmark. It is too large to pass through a stack.

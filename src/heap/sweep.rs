@@ -9,13 +9,14 @@ pub struct Sweep {
     pub count: AtomicUsize,
     /// When the last one began, or zero.
     pub start_ms: AtomicU64,
-    /// How many steps it has left: first one for each owner, and then one for each chunk, from the top down.
+    /// How many steps it has left. It flushes each owner, purges each chunk from the top down, and last splits the
+    /// huge pages, which is slow and only lowers what the cgroup counts.
     pub left: AtomicUsize,
-    /// How many of its steps are for chunks.
+    /// How many chunks there were when it began.
     pub chunks: AtomicUsize,
     /// The calls of `malloc_trim` since it began.
     pub trims: AtomicUsize,
-    /// When its last slice was to end.
+    /// When a slice of it last began or ended.
     pub slice_us: AtomicU64,
     /// The heap's growth began it, before the period was over.
     pub is_early: AtomicBool,

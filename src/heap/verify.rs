@@ -74,11 +74,7 @@ impl Heap {
             reported += pages.reported;
         }
         expect(in_use == 0, "the pages in use are those that hold blocks", in_use)?;
-        expect(
-            reported == self.used(),
-            "the quota counts the shards and the mappings",
-            reported,
-        )
+        expect(reported == self.used(), "the quota counts the shards and the mappings", reported)
     }
 
     fn verify_extent(&self, extent: Extent) -> Result<(), Broken> {

@@ -10,7 +10,9 @@ pub type Guard<'a, T> = lock_api::MutexGuard<'a, RawLock, T>;
 #[inline]
 pub fn lock_soon<T>(lock: &Lock<T>) -> Option<Guard<'_, T>> {
     // SAFETY: the raw lock is only taken, and the guard stands for that.
-    unsafe { (lock_api::RawMutex::try_lock(lock.raw()) || lock.raw().spin()).then(|| lock.make_guard_unchecked()) }
+    unsafe {
+        (lock_api::RawMutex::try_lock(lock.raw()) || lock.raw().spin()).then(|| lock.make_guard_unchecked())
+    }
 }
 
 const FREE: u32 = 0;

@@ -82,7 +82,12 @@ impl Census {
         totals.given_back = by(totals.given_back, |it| it.given_back);
         totals.footprint = totals.occupied() + totals.free_pages + totals.metadata;
         totals.peak = totals.peak.max(totals.footprint);
-        Self { totals: with_largest_seen(totals), mapped, mappings: by(self.mappings, |it| it.mappings), ..self }
+        Self {
+            totals: with_largest_seen(totals),
+            mapped,
+            mappings: by(self.mappings, |it| it.mappings),
+            ..self
+        }
     }
 
     /// The part of the footprint that is in the arena.

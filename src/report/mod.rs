@@ -29,7 +29,8 @@ pub use statistics::{Kind, SizeStatistics, Statistics};
 pub fn statistics(heap: &Heap) -> Statistics {
     let walk = || {
         let (mut residency, mut resident) = (Residency::new(), 0);
-        let census = Census::take_with(heap, &mut |it| resident += residency.of(it.address..it.address + it.len));
+        let census =
+            Census::take_with(heap, &mut |it| resident += residency.of(it.address..it.address + it.len));
         Census { totals: Statistics { resident, ..census.totals }, ..census }
     };
     polling::census(heap, true, walk).totals

@@ -26,7 +26,8 @@ static LAST: Lock<Option<Walk>> = Lock::new(None);
 pub fn census(heap: &Heap, has_resident: bool, walk: impl FnOnce() -> Census) -> Census {
     let (gauges, now) = (heap.gauges(), heap.now_us());
     let recall = |last: &Walk| {
-        let change = gauges.in_use.abs_diff(last.gauges.in_use) + gauges.with_room.abs_diff(last.gauges.with_room);
+        let change =
+            gauges.in_use.abs_diff(last.gauges.in_use) + gauges.with_room.abs_diff(last.gauges.with_room);
         let serves = last.serves_us.contains(&now) && last.has_resident >= has_resident;
         (serves && change <= last.gauges.in_use / SHARE).then(|| last.census.moved(last.gauges, gauges))
     };
@@ -34,7 +35,8 @@ pub fn census(heap: &Heap, has_resident: bool, walk: impl FnOnce() -> Census) ->
         let census = walk();
         let serves_us = now..now + heap.now_us().saturating_sub(now) * SHARE as u64;
         if let Some(mut last) = LAST.try_lock() {
-            *last = (census.extents >= FEW_EXTENTS).then_some(Walk { census, has_resident, gauges, serves_us });
+            *last =
+                (census.extents >= FEW_EXTENTS).then_some(Walk { census, has_resident, gauges, serves_us });
         }
         census
     })

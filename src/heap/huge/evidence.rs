@@ -257,7 +257,8 @@ mod tests {
         const LEN: usize = 4 << 20;
         let (request, block) = (Request::plain(LEN), Mapping::new(LEN).unwrap());
         // SAFETY: all zero is a new one of each.
-        let (evidence, arena): (Evidence, Box<Arena>) = unsafe { (std::mem::zeroed(), Box::new_zeroed().assume_init()) };
+        let (evidence, arena): (Evidence, Box<Arena>) =
+            unsafe { (std::mem::zeroed(), Box::new_zeroed().assume_init()) };
         let verdicts = [1, 1, 1, 0, 1, 0, 0].map(|writes| {
             // SAFETY: the block is ours.
             unsafe {

@@ -70,10 +70,11 @@ impl Shards {
         let is_staggered = self.should_stagger(request, density);
         let len = len + if is_staggered { PAGE } else { 0 };
         let kept_len = recent::round(len).filter(|_| align <= PAGE && self.keeps_recent(verdict));
-        let Claim { run, fresh, dirty } = match kept_len.and_then(|len| self.get(id).recent.try_lock()?.take(len)) {
-            Some(run) => Claim { run, fresh: 0, dirty: run.start..run.end() },
-            None => self.take(id, Need { len: kept_len.unwrap_or(len), align, density, verdict })?,
-        };
+        let Claim { run, fresh, dirty } =
+            match kept_len.and_then(|len| self.get(id).recent.try_lock()?.take(len)) {
+                Some(run) => Claim { run, fresh: 0, dirty: run.start..run.end() },
+                None => self.take(id, Need { len: kept_len.unwrap_or(len), align, density, verdict })?,
+            };
         let first = self.arena.chunk(run.start / CHUNK);
         first.staggered.put(run.start, is_staggered);
         // The start comes last and goes first, so that whoever finds it finds the end too.

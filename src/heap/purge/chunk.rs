@@ -51,7 +51,16 @@ impl Heap {
             Depth::All => chunk.idle() != 0 || chunk.free.get() != 0 && chunk.huge.load(Relaxed),
         };
         let has_nodes = depth >= Depth::Aged && chunk.in_tree.get() >= unseen;
-        !(has_spans || has_pages || has_nodes || chunk.is_empty()) || self.step(supply, index, goal, has_spans)
+        !(has_spans || has_pages || has_nodes || chunk.is_empty())
+            || self.step(supply, index, goal, has_spans)
+    }
+
+    /// Splits a huge page that has gone back in part. That takes as long as a slice may, so it is begun only early
+    /// in one. Returns false if it is still to do.
+    pub(super) fn split(&self, index: usize, goal: &mut Goal) -> bool {
+        let arena = &self.shards.arena;
+        !arena.chunk(index).awaits_split()
+            || goal.may_take_long().then(|| arena.backing.split(arena.space(), index)).is_some()
     }
 
     /// How much must go from a chunk at once.
@@ -74,7 +83,8 @@ impl Heap {
             return true;
         }
         let mut batch = Batch { pieces: [(Run { start: 0, len: 0 }, None); _], len: 0, stretches: 0 };
-        let may_purge = depth > Depth::Chunks && take_pages(&mut shard, index, goal, (least, in_spans), &mut batch);
+        let may_purge =
+            depth > Depth::Chunks && take_pages(&mut shard, index, goal, (least, in_spans), &mut batch);
         drop(shard);
         if has_spans && batch.has_room() {
             self.take_spans(supply, (index, depth), may_purge || least <= 1, |span, more| {
@@ -101,8 +111,10 @@ impl Heap {
             return chunk.aged.set(chunk.idle());
         }
         let most = goal.own.saturating_sub(goal.gone).min(goal.missing()).div_ceil(CHUNK);
-        let is_alike = |&below: &usize| arena.chunk(below).owner() == chunk.owner() && arena.chunk(below).is_empty();
-        let chunks = index - (0..index).rev().take(most.saturating_sub(1)).take_while(is_alike).count()..index + 1;
+        let is_alike =
+            |&below: &usize| arena.chunk(below).owner() == chunk.owner() && arena.chunk(below).is_empty();
+        let chunks =
+            index - (0..index).rev().take(most.saturating_sub(1)).take_while(is_alike).count()..index + 1;
         goal.gone += chunks.clone().map(|index| bytes_in(arena.chunk(index).idle())).sum::<usize>();
         shard.pages.surrender(site, chunks.clone());
         drop(shard);
@@ -111,14 +123,22 @@ impl Heap {
     }
 
     /// Gives the pieces to the kernel, neighbours in one call, and then puts them back. Returns whether they went.
-    fn give_back(&self, supply: Supply, index: usize, pieces: &mut [(Run, Option<Span>)], goal: &mut Goal) -> bool {
+    fn give_back(
+        &self,
+        supply: Supply,
+        index: usize,
+        pieces: &mut [(Run, Option<Span>)],
+        goal: &mut Goal,
+    ) -> bool {
         let (arena, start) = (&self.shards.arena, index * CHUNK);
         pieces.sort_unstable_by_key(|(run, _)| run.start);
         // A span's last pages are not worth the next chunk's huge page.
         let spares_next = goal.depth == Depth::Aged && arena.chunk(index + 1).huge.load(Relaxed);
         let end = start + if spares_next { CHUNK } else { 2 * CHUNK };
         let runs = pieces.iter().flat_map(|&(run, span)| {
-            span.into_iter().flat_map(|span| spare_runs(self.map(), span)).chain(span.is_none().then_some(run))
+            span.into_iter()
+                .flat_map(|span| spare_runs(self.map(), span))
+                .chain(span.is_none().then_some(run))
         });
         let mut runs = runs.peekable();
         let joined = std::iter::from_fn(move || {
@@ -129,11 +149,20 @@ impl Heap {
             Some(memory::whole_pages(run.start..run.end().min(end)))
         });
         let mut joined = joined.filter(|offsets| !offsets.is_empty()).peekable();
-        let kept = joined.peek().map(|first| if first.start > start { first.start - 1 } else { first.end });
-        // SAFETY: the pieces are ours. No block there is live, and a span that is being purged hands none out.
-        let discard = || joined.all(|it| unsafe { self.shards.discard(Run::between(it.start, it.end)) });
-        let is_gone =
-            kept.is_some_and(|kept| arena.backing.splitting_last(arena.space(), kept.min(start + CHUNK - 1), discard));
+        let beside = joined.peek().map(|first| if first.start > start { first.start - 1 } else { first.end });
+        let live = pieces.iter().find_map(|&(run, span)| {
+            let spare = spare_runs(self.map(), span?).next().filter(|spare| spare.start == run.start);
+            Some(spare.map_or(run.start, Run::end)).filter(|&live| live < start + CHUNK)
+        });
+        let is_gone = beside.is_some_and(|beside| {
+            arena.backing.put_off_split(
+                arena.space(),
+                live.unwrap_or(beside).min(start + CHUNK - 1),
+                live.is_some(),
+            );
+            // SAFETY: the pieces are ours. No block there is live, and a span that is being purged hands none out.
+            joined.all(|it| unsafe { self.shards.discard(Run::between(it.start, it.end)) })
+        });
         for &(run, span) in &*pieces {
             match span {
                 Some(span) => self.put_span_back(supply, span),
@@ -155,8 +184,11 @@ impl Heap {
     /// own time.
     pub(super) fn offer_huge_page(&self, index: usize) {
         let (arena, chunk) = (&self.shards.arena, self.shards.arena.chunk(index));
-        let lacks_one = chunk.owner().density() == Density::Dense && chunk.free.get() == 0 && !chunk.is_advised();
-        let has_earned = || self.lock_chunk(index, Depth::Aged).is_some_and(|it| self.shards.has_earned_huge_pages(&it, 0));
+        let lacks_one =
+            chunk.owner().density() == Density::Dense && chunk.free.get() == 0 && !chunk.is_advised();
+        let has_earned = || {
+            self.lock_chunk(index, Depth::Aged).is_some_and(|it| self.shards.has_earned_huge_pages(&it, 0))
+        };
         if lacks_one && chunk.in_spans.get() == Age::New && arena.policy.grants_huge(true) && has_earned() {
             let room = self.spans_in(index).map(|(span, _)| match span.state() {
                 _ if span.purged() > 0 => CHUNK,
@@ -172,15 +204,31 @@ impl Heap {
 
 /// Takes out what may go from between a chunk's spans, and lets the rest age. Returns false if that and the bytes
 /// `in_spans` are less than the `least`.
-fn take_pages(shard: &mut Locked, index: usize, goal: &Goal, (least, in_spans): (usize, usize), batch: &mut Batch) -> bool {
+fn take_pages(
+    shard: &mut Locked,
+    index: usize,
+    goal: &Goal,
+    (least, in_spans): (usize, usize),
+    batch: &mut Batch,
+) -> bool {
     let (site, chunk, is_aging) = (shard.site, shard.site.arena.chunk(index), goal.depth == Depth::Aged);
-    let young = if goal.missing() == 0 { u128::MAX } else if is_aging { chunk.idle() & !chunk.aged.get() } else { 0 };
+    let young = if goal.missing() == 0 {
+        u128::MAX
+    } else if is_aging {
+        chunk.idle() & !chunk.aged.get()
+    } else {
+        0
+    };
     let age = chunk.in_tree.get();
     let has_nodes = goal.depth == Depth::All || is_aging && goal.spans && age < Age::New;
     // SAFETY: the chunk is this shard's, and we hold its lock.
-    let next_node = |from| (has_nodes && age > Age::Nothing).then(|| unsafe { site.placement.small_node(chunk, from) })?;
-    let nodes = || std::iter::successors(next_node(chunk.tree_swept.load(Relaxed) as usize), |it| next_node(it.end));
-    let is_worth_it = bytes_in(chunk.idle() & !young) + nodes().map(|it| it.len()).sum::<usize>() + in_spans >= least;
+    let next_node = |from| {
+        (has_nodes && age > Age::Nothing).then(|| unsafe { site.placement.small_node(chunk, from) })?
+    };
+    let nodes =
+        || std::iter::successors(next_node(chunk.tree_swept.load(Relaxed) as usize), |it| next_node(it.end));
+    let is_worth_it =
+        bytes_in(chunk.idle() & !young) + nodes().map(|it| it.len()).sum::<usize>() + in_spans >= least;
     if is_worth_it {
         shard.pages.count_huge_page(site, index);
         let mut take = |bytes: Range<usize>| {
@@ -188,7 +236,8 @@ fn take_pages(shard: &mut Locked, index: usize, goal: &Goal, (least, in_spans): 
             shard.pages.take_out(site, run);
             batch.add(run, None, 1)
         };
-        let pages = runs_of(chunk.idle() & !young).map(|it| memory::whole_pages(it.start * PAGE..it.end * PAGE));
+        let pages =
+            runs_of(chunk.idle() & !young).map(|it| memory::whole_pages(it.start * PAGE..it.end * PAGE));
         let has_room = pages.filter(|bytes| !bytes.is_empty()).all(&mut take);
         // Nothing says that a node is clean, so the next step goes on from the last.
         let last = has_room.then(|| nodes().find(|node| !take(node.clone())));

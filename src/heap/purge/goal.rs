@@ -27,11 +27,21 @@ pub struct Goal<'a> {
     pub own: usize,
     clock: &'a Clock,
     start_us: u64,
+    is_cut_short: bool,
 }
 
 impl<'a> Goal<'a> {
     pub fn new(clock: &'a Clock, depth: Depth, wanted: usize, own: usize) -> Self {
-        Self { depth, wanted, gone: 0, spans: depth == Depth::All, own, clock, start_us: clock.now_us() }
+        Self {
+            depth,
+            wanted,
+            gone: 0,
+            spans: depth == Depth::All,
+            own,
+            clock,
+            start_us: clock.now_us(),
+            is_cut_short: false,
+        }
     }
 
     pub fn with_spans(self, spans: bool) -> Self {
@@ -42,7 +52,17 @@ impl<'a> Goal<'a> {
         self.wanted.saturating_sub(self.gone)
     }
 
+    fn is_within(&self, time_us: u64) -> bool {
+        self.gone < self.own || self.clock.now_us().wrapping_sub(self.start_us) < time_us
+    }
+
     pub fn has_time(&self) -> bool {
-        self.gone < self.own || self.clock.now_us().wrapping_sub(self.start_us) < SLICE_US
+        !self.is_cut_short && self.is_within(SLICE_US)
+    }
+
+    /// Whether the slice has only just begun. If not, it ends here.
+    pub fn may_take_long(&mut self) -> bool {
+        self.is_cut_short = !self.is_within(SLICE_US / 4);
+        !self.is_cut_short
     }
 }

@@ -15,7 +15,8 @@ impl Heap {
     pub fn tick(&self, local: &Local, longest: usize) -> u64 {
         let (sweep, start, now) = (&self.sweep, self.sweep.start_ms.load(Relaxed), self.now_ms());
         local.tick(now, longest);
-        if (sweep.left.load(Relaxed) > 0 || self.is_sweep_due(start, now)) && !sweep.has_thread.load(Relaxed) {
+        if (sweep.left.load(Relaxed) > 0 || self.is_sweep_due(start, now)) && !sweep.has_thread.load(Relaxed)
+        {
             self.sweep_in_passing(local, now);
         }
         if local.held().is_some_and(|own| own.seen.load(Relaxed) != sweep.count.load(Relaxed)) {
@@ -28,7 +29,8 @@ impl Heap {
     #[inline]
     fn is_sweep_due(&self, start: u64, now: u64) -> bool {
         let grown = self.shards.arena.budget.grown.load(Relaxed);
-        now.wrapping_sub(start) >= self.policy().period() || grown > IDLE_FLOOR && grown > self.used() / TURNOVER_SHARE
+        now.wrapping_sub(start) >= self.policy().period()
+            || grown > IDLE_FLOOR && grown > self.used() / TURNOVER_SHARE
     }
 
     /// A thread that runs does the sweep's work on its own owner, so that nobody else need take its lock.
@@ -48,9 +50,10 @@ impl Heap {
         if self.begin_sweep(now)
             && let now_us = self.clock.now_us()
             && now_us.abs_diff(last) > SLICE_US
-            && slice_us.compare_exchange(last, now_us + SLICE_US, Relaxed, Relaxed).is_ok()
+            && slice_us.compare_exchange(last, now_us, Relaxed, Relaxed).is_ok()
         {
             self.sweep_a_slice(local);
+            slice_us.store(self.clock.now_us(), Relaxed);
             local.hasten();
         }
     }
@@ -70,7 +73,8 @@ impl Heap {
 
     /// Begins a sweep if one is due. Returns whether one is under way.
     fn begin_sweep(&self, now: u64) -> bool {
-        let (sweep, budget, start) = (&self.sweep, &self.shards.arena.budget, self.sweep.start_ms.load(Relaxed));
+        let (sweep, budget, start) =
+            (&self.sweep, &self.shards.arena.budget, self.sweep.start_ms.load(Relaxed));
         if sweep.left.load(Relaxed) == 0
             && self.is_sweep_due(start, now)
             && sweep.start_ms.compare_exchange(start, now, Relaxed, Relaxed).is_ok()
@@ -89,7 +93,7 @@ impl Heap {
             sweep.count.fetch_add(1, Relaxed);
             sweep.is_early.store(is_early, Relaxed);
             sweep.chunks.store(chunks, Relaxed);
-            sweep.left.store(chunks + self.threads.owners.end(), Relaxed);
+            sweep.left.store(2 * chunks + self.threads.owners.end(), Relaxed);
         }
         sweep.left.load(Relaxed) > 0
     }
@@ -99,13 +103,17 @@ impl Heap {
         let (_visit, sweep, budget) = (self.enter(local), &self.sweep, &self.shards.arena.budget);
         let (is_early, mut goal) = (sweep.is_early.load(Relaxed), self.goal_of_sweep());
         while let left @ 1.. = sweep.left.load(Relaxed) {
-            let is_done = match (left - 1).checked_sub(sweep.chunks.load(Relaxed)) {
-                Some(id) => self.sweep_owner(local, id, &goal),
-                None if is_early && goal.wanted == 0 && !goal.spans => return sweep.left.store(0, Relaxed),
-                None => {
-                    self.offer_huge_page(left - 1);
-                    self.purge_chunk(self.supply(local), left - 1, &mut goal)
+            let (step, chunks) = (left - 1, sweep.chunks.load(Relaxed));
+            let is_done = match (step.checked_sub(2 * chunks), step.checked_sub(chunks)) {
+                (Some(id), _) => self.sweep_owner(local, id, &goal),
+                (_, Some(_)) if is_early && goal.wanted == 0 && !goal.spans => {
+                    return sweep.left.store(0, Relaxed);
                 }
+                (_, Some(index)) => {
+                    self.offer_huge_page(index);
+                    self.purge_chunk(self.supply(local), index, &mut goal)
+                }
+                _ => self.split(step, &mut goal),
             };
             let _ = sweep.left.compare_exchange(left, left - usize::from(is_done), Relaxed, Relaxed);
             if !goal.has_time() {
@@ -133,7 +141,8 @@ impl Heap {
         let count = self.sweep.count.load(Relaxed);
         // There are more owners than shards, so these steps serve those too.
         self.shards.used().nth(id).inspect(|&shard| self.shards.drop_recent(shard));
-        let owner = self.threads.owners.get(id as _).filter(|owner| count - owner.seen.load(Relaxed).min(count) > 1);
+        let owner =
+            self.threads.owners.get(id as _).filter(|owner| count - owner.seen.load(Relaxed).min(count) > 1);
         owner.is_none_or(|owner| {
             self.flush(local, owner, &|| goal.has_time() && !owner.is_locked());
             goal.has_time()

@@ -24,6 +24,7 @@ impl Heap {
             goal.depth = depth;
             for index in (0..chunks.min(top + 1)).rev().chain((top + 1..chunks).rev()) {
                 while !self.purge_chunk(self.supply(local), index, goal) && goal.has_time() {}
+                self.split(index, goal);
                 if goal.missing() == 0 || !goal.has_time() {
                     return goal.missing() == 0;
                 }
@@ -63,7 +64,8 @@ impl Heap {
 
     /// Before a mapping of `len` bytes is written, gives back the empty chunks that would otherwise add to the peak.
     pub(in crate::heap) fn make_way(&self, local: &Local, len: usize) {
-        let (quota, spare) = (&self.shards.arena.quota, self.shards.usage().idle.saturating_sub(self.policy().kept()));
+        let (quota, spare) =
+            (&self.shards.arena.quota, self.shards.usage().idle.saturating_sub(self.policy().kept()));
         if let wanted @ CHUNK.. = (quota.used() + len).saturating_sub(quota.peak()).min(len).min(spare) {
             self.purge(local, TOP, &mut Goal::new(&self.clock, Depth::Chunks, wanted, 0));
         }

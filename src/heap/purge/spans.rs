@@ -15,7 +15,8 @@ use std::sync::atomic::Ordering::Relaxed;
 pub fn spare_runs(map: &PageMap, span: Span) -> impl Iterator<Item = Run> + use<> {
     let (pages, page) = (memory::whole_pages(span.range(map)), memory::page_size());
     let first = map.space.offset(span.first()) + pages.start - span.first();
-    runs_of(span.spare_pages(pages).into()).map(move |it| Run { start: first + it.start * page, len: it.len() * page })
+    runs_of(span.spare_pages(pages).into())
+        .map(move |it| Run { start: first + it.start * page, len: it.len() * page })
 }
 
 /// How many of those bytes have not gone back yet.
@@ -29,7 +30,8 @@ impl Heap {
         let (map, granule) = (self.map(), 1 << self.map().granule_shift());
         let mut rest = map.space.range(Run::of_chunks(index..index + 1));
         std::iter::from_fn(move || {
-            let is_first = |at: usize| Span::around(map, at).filter(|span| span.first().wrapping_sub(at) < granule);
+            let is_first =
+                |at: usize| Span::around(map, at).filter(|span| span.first().wrapping_sub(at) < granule);
             let (span, at) = rest.clone().step_by(granule).find_map(|at| Some((is_first(at)?, at)))?;
             rest.start = span.range(map).end.max(at + granule);
             Some((span, at))
@@ -46,7 +48,8 @@ impl Heap {
         let has_room = |span: Span| matches!(span.state(), State::Partial | State::Aged | State::Purged);
         self.spans_in(index).filter(|&(span, _)| has_room(span)).all(|(span, address)| {
             let Some(owner) = self.threads.owners.get(span.owner()) else { return true };
-            let work = |locked: &mut Locked| !(locked.has(span, address) && has_room(span)) || visit(locked, span);
+            let work =
+                |locked: &mut Locked| !(locked.has(span, address) && has_room(span)) || visit(locked, span);
             match depth {
                 Depth::All => supply.locked(owner, work).0,
                 _ => supply.if_unlocked(owner, work) == Some(true),

@@ -154,7 +154,9 @@ impl Pages {
     pub fn take_back(&mut self, site: Site, run: Run, why: Return) {
         if why == Return::Purged {
             let whole = memory::whole_pages(run.start..run.end());
-            if let Some(pages) = Some(whole.start.next_multiple_of(PAGE)..whole.end / PAGE * PAGE).filter(|it| !it.is_empty()) {
+            if let Some(pages) =
+                Some(whole.start.next_multiple_of(PAGE)..whole.end / PAGE * PAGE).filter(|it| !it.is_empty())
+            {
                 let pages = pages_under(&Run::between(pages.start, pages.end).within(run.start / CHUNK));
                 site.arena.chunk(run.start / CHUNK).dirty.remove(pages);
             }

@@ -61,7 +61,8 @@ impl Locked<'_> {
         let is_first = [Density::Dense, Density::Sparse].map(|it| self.pages.extent(it)) == [CHUNK, 0]
             && need.len <= MAX_SPAN
             && !policy.grants_huge(false);
-        let suits = other == Density::Dense && need.verdict != Verdict::BarelyWritten || policy.kept() >= CHUNK;
+        let suits =
+            other == Density::Dense && need.verdict != Verdict::BarelyWritten || policy.kept() >= CHUNK;
         let may_have = is_first || suits && self.pages.idle[other as usize] >= need.len;
         may_have.then(|| self.find(need, other))?.filter(|&run| is_first || self.is_resident(run))
     }
@@ -95,7 +96,8 @@ impl Shards {
                 self.get(id).idle[density as usize].load(Relaxed) >= need.len.max(SHARD_STEP)
             };
             let has_alike = has_idle(need.density);
-            let is_worth_a_look = has_alike || need.verdict != Verdict::BarelyWritten && has_idle(Density::Dense);
+            let is_worth_a_look =
+                has_alike || need.verdict != Verdict::BarelyWritten && has_idle(Density::Dense);
             let mut other = is_worth_a_look.then(|| self.try_lock(id))??;
             let alike = has_alike.then(|| other.find(need, need.density)).flatten();
             alike.or_else(|| other.find_among_others(need)).and_then(|run| other.claim(run))
@@ -114,7 +116,8 @@ impl Shards {
         let (id, room) = (shard.site.shard, shard.site.placement.room_for(need.len, need.align));
         let ample = (4 * room).min(BOUGHT_TOGETHER).min(shard.pages.extent(need.density) / 4).max(room);
         let loan = self.loan_for(&shard, need.density, room);
-        let may_join = room > CHUNK && shard.pages.empty > 0 && shard.pages.idle[need.density as usize] >= CHUNK;
+        let may_join =
+            room > CHUNK && shard.pages.empty > 0 && shard.pages.idle[need.density as usize] >= CHUNK;
         drop(shard);
         if let Some(claim) = may_join.then(|| self.join(id, need, loan)).flatten() {
             return Some(claim);

@@ -59,7 +59,8 @@ impl Drop for Locked<'_> {
         if !self.shard.mail.is_empty() {
             self.open_mail();
         }
-        let (before, in_use) = (self.shard.in_use.load(Relaxed), self.pages.in_use.saturating_sub(self.pages.taken_out));
+        let (before, in_use) =
+            (self.shard.in_use.load(Relaxed), self.pages.in_use.saturating_sub(self.pages.taken_out));
         let streak = self.shard.streak.load(Relaxed) + before.saturating_sub(in_use);
         self.shard.streak.store(streak.saturating_sub(END_OF_BURST * in_use.saturating_sub(before)), Relaxed);
         self.shard.in_use.store(in_use, Relaxed);

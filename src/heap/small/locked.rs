@@ -26,6 +26,8 @@ pub struct Locked<'a> {
     is_holder: bool,
     /// Spans that have left the page map, linked by their `next`.
     released: Option<Span>,
+    /// The purged bytes that are to be used again, and so will be faulted in.
+    pub(super) regrown: usize,
 }
 
 /// Blocks of one word that have been taken from a span.
@@ -43,7 +45,7 @@ impl<'a> Locked<'a> {
     /// If `is_holder`, the calling thread holds the owner.
     #[inline]
     pub unsafe fn new(owner: &'a Owner, map: &'a PageMap, is_holder: bool) -> Self {
-        Self { owner, lists: owner.lists.lock(), map, is_holder, released: None }
+        Self { owner, lists: owner.lists.lock(), map, is_holder, released: None, regrown: 0 }
     }
 
     /// The same, if the lock is free within a moment.
@@ -51,7 +53,7 @@ impl<'a> Locked<'a> {
     /// # Safety
     /// As for [`Self::new`].
     pub unsafe fn soon(owner: &'a Owner, map: &'a PageMap, is_holder: bool) -> Option<Self> {
-        Some(Self { owner, lists: lock_soon(&owner.lists)?, map, is_holder, released: None })
+        Some(Self { owner, lists: lock_soon(&owner.lists)?, map, is_holder, released: None, regrown: 0 })
     }
 
     /// Unlocks. The spans that have gone are the caller's, and their records with their runs.
@@ -107,6 +109,12 @@ impl<'a> Locked<'a> {
     #[inline]
     fn note_room(&self, span: Span) {
         self.map.space.chunk(self.map.space.offset(span.first()) / CHUNK).in_spans.raise(Age::New);
+    }
+
+    #[inline]
+    fn reuse(&mut self, span: Span) {
+        self.regrown += span.purged();
+        span.set_purged(0);
     }
 
     /// Makes a span of a run, and lists it. At most `budget` bytes of spans may come to be kept empty.
@@ -211,6 +219,7 @@ impl<'a> Locked<'a> {
         let len = span.range(self.map).len();
         self.class(span.bin()).bytes -= len;
         self.lists.bytes -= len;
+        self.reuse(span);
         span.retire(self.map);
         span.record().next.store(self.released.replace(span).map_or(0, Span::address), Relaxed);
     }
@@ -248,7 +257,7 @@ impl<'a> Locked<'a> {
         self.set_state(span, State::Current);
         self.merge(span);
         span.record().until.store(u16::MAX, Relaxed);
-        span.set_purged(0);
+        self.reuse(span);
         self.owner.cursors[usize::from(bin)].enter(span)
     }
 
@@ -261,7 +270,7 @@ impl<'a> Locked<'a> {
         let is_zero = untouched.load(Relaxed) != u8::MAX
             && 64 * word + bits.trailing_zeros() as usize >= untouched.load(Relaxed).into();
         untouched.store(untouched.load(Relaxed).max(end.min(u8::MAX.into()) as u8), Relaxed);
-        span.set_purged(0);
+        self.reuse(span);
         if span.bitmaps().words().all(|word| word.spare() == 0) {
             self.exhausted(span);
         } else if span.state() != State::Partial {

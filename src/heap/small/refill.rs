@@ -31,7 +31,9 @@ impl<'a> Supply<'a> {
         if request.size > ALWAYS_DENSE {
             let evidence = &self.shards.get(shard).evidence;
             // SAFETY: the block is ours.
-            unsafe { evidence.handing_out(&self.shards.arena, block.address(), request, is_zero, class.size()) };
+            unsafe {
+                evidence.handing_out(&self.shards.arena, block.address(), request, is_zero, class.size())
+            };
         }
         Some((block, is_zero))
     }
@@ -94,7 +96,8 @@ impl<'a> Supply<'a> {
         // The first span of a size is often barely used. Those of owners that share a shard would earn it huge pages.
         let may_fill = !is_first || self.owners.held() <= policy.shards();
         let density = if may_fill { verdict.density(request.size, class.size()) } else { Density::Sparse };
-        let Some(claim) = self.shards.take(shard, Need { len: class.span_len(), align: 1, density, verdict }) else {
+        let Some(claim) = self.shards.take(shard, Need { len: class.span_len(), align: 1, density, verdict })
+        else {
             let mut others = self.owners.iter().filter(|other| other.id != SAMPLED && owner.id != SAMPLED);
             return others.find_map(|other| self.locked(other, |locked| self.take_from(locked, class)).0);
         };

@@ -55,12 +55,11 @@ impl<'a> Supply<'a> {
 
     #[inline]
     pub(super) fn finish(self, locked: Locked) -> Option<Run> {
+        if locked.regrown > 0 {
+            self.shards.arena.budget.grown.fetch_add(locked.regrown, Relaxed);
+        }
         locked.finish().fold(None, |_, span| {
             let run = span.run(self.map());
-            // The next span there will fault those pages in again.
-            if span.purged() > 0 {
-                self.shards.arena.budget.grown.fetch_add(span.purged(), Relaxed);
-            }
             // SAFETY: the span has left the page map, and its run is ours.
             unsafe { self.shards.give(run, Return::Freed) };
             Some(run)
@@ -69,7 +68,11 @@ impl<'a> Supply<'a> {
 
     /// Runs `work` on the span of the block at `address`, under its lock, unless there is none.
     #[inline]
-    pub fn with_span<T>(self, address: usize, work: impl FnOnce(&mut Locked, Span) -> T) -> Option<(T, Option<Run>)> {
+    pub fn with_span<T>(
+        self,
+        address: usize,
+        work: impl FnOnce(&mut Locked, Span) -> T,
+    ) -> Option<(T, Option<Run>)> {
         let span = Span::around(self.map(), address)?;
         let work = |locked: &mut Locked| locked.has(span, address).then(|| work(locked, span));
         let (outcome, freed) = self.locked(self.owners.get(span.owner())?, work);

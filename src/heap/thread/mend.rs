@@ -44,7 +44,8 @@ unsafe fn mend(shards: &Shards, id: ShardId) {
         arena.chunk(index).list.store(0, Relaxed);
         shard.pages.own(site, index..index + 1, arena.chunk(index).owner().density());
     }
-    chunks.fold(0, |from, index| free_between_blocks(&mut shard, from.max(index * CHUNK), (index + 1) * CHUNK));
+    chunks
+        .fold(0, |from, index| free_between_blocks(&mut shard, from.max(index * CHUNK), (index + 1) * CHUNK));
     shard.pages.reported = shard.pages.in_use;
 }
 

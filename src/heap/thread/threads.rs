@@ -102,7 +102,9 @@ impl Threads {
         let calls = local.count_common_call(if is_contended { BUSY_CALLS } else { 1 }, QUIET_MS);
         let earned = FIRST_OWNERS.min(policy.shards()) + (calls / BUSY_CALLS) as usize;
         let own = self.owners.hold_any(earned.min(policy.most_owners()));
-        local.shard.set(own.map_or(0, |own| (usize::from(own.id) - FIRST_HELD) % policy.shards()) as ShardId + 1);
+        local
+            .shard
+            .set(own.map_or(0, |own| (usize::from(own.id) - FIRST_HELD) % policy.shards()) as ShardId + 1);
         let owner = own.or_else(|| self.owners.get_or_make(COMMON));
         slot.owner.store(own.map_or(0, |own| own.id), Relaxed);
         local.set_owner(owner, own.is_some());
