@@ -1,7 +1,7 @@
 # `make bench`: every workload on every allocator. docs/benchmarks.md explains the variables.
 
 BENCH := $(OUT)/bench
-BENCH_INPUTS := $(addprefix $(BENCH)/,patterns services shapes containers warm \
+BENCH_INPUTS := $(addprefix $(BENCH)/,patterns services shapes pools pauses containers warm \
 	requests.txt catalogue.txt graph.txt functions-300.c functions-1500.c)
 .PHONY: bench bench-shares bench-musl bench-inputs lock-times
 
@@ -30,7 +30,8 @@ lock-times: $(BENCH)/services
 bench-inputs: $(BENCH_INPUTS)
 
 # CFLAGS is left out, so that everyone measures the same code.
-$(addprefix $(BENCH)/,patterns services shapes): $(BENCH)/%: benches/workloads/%.c benches/workloads/draw.h | $(BENCH)
+$(addprefix $(BENCH)/,patterns services shapes pools pauses): $(BENCH)/%: benches/workloads/%.c \
+  $(wildcard benches/workloads/*.h) | $(BENCH)
 	$(CC) -O2 $(WARNINGS) $(addprefix -fno-builtin-,malloc calloc realloc aligned_alloc free) -pthread $< -o $@
 $(BENCH)/containers: benches/workloads/containers.cc | $(BENCH)
 	$(CXX) -O2 $(WARNINGS) -std=c++17 $< -o $@

@@ -118,7 +118,7 @@ fn bench(mut args: Args) -> Result<()> {
         }
         let section = match set {
             _ if args.shares => shares_section(set, &members, &setup),
-            Set::Memory => memory_section(&members, &setup),
+            Set::Memory | Set::Pauses => shapes_section(set, &members, &setup),
             _ => timed_section(set, &members, &setup, &directory),
         };
         match section {
@@ -188,15 +188,19 @@ fn timed_section(set: Set, members: &[&Workload], setup: &Setup, directory: &Pat
     Ok(Section { name, text: format!("![{title}]({file})\n\n{text}"), plot: Some((file, svg)), whole: true })
 }
 
-fn memory_section(members: &[&Workload], setup: &Setup) -> Result<Section> {
+fn shapes_section(set: Set, members: &[&Workload], setup: &Setup) -> Result<Section> {
     let allocators = setup.allocators()?;
     let shapes = each(members, |workload| memory::measure(workload, &allocators))?;
     let plot = memory::plot(&shapes, &allocators).map(|svg| ("bench-memory.svg".to_owned(), svg));
-    let mut text = format!("{}\n{}", setup.method("bench ONLY=memory"), memory::table(&shapes, &allocators));
+    let mut text = format!(
+        "{}\n{}",
+        setup.method(&format!("bench ONLY={}", set.name())),
+        memory::table(&shapes, &allocators)
+    );
     text.extend(
         plot.iter().map(|(file, _)| format!("\n![Resident memory through load and quiet]({file})\n")),
     );
-    Ok(Section { name: Set::Memory.name(), text, plot, whole: true })
+    Ok(Section { name: set.name(), text, plot, whole: true })
 }
 
 fn shares_section(set: Set, members: &[&Workload], setup: &Setup) -> Result<Section> {

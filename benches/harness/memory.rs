@@ -1,4 +1,4 @@
-//! The memory set: runs each shape once on each allocator, and keeps the figure that it prints.
+//! The sets of shapes: runs each once on each allocator, and keeps the figures that it prints.
 
 use std::process::Stdio;
 use std::time::{Duration, Instant};
@@ -24,8 +24,8 @@ pub struct Shape {
 }
 
 struct Run {
-    figure: f64,
-    unit: String,
+    /// Each with its unit.
+    figures: Vec<(f64, String)>,
     /// Seconds from the start, and MiB resident.
     samples: Vec<(f64, f64)>,
 }
@@ -59,9 +59,13 @@ fn run(workload: &Workload, allocator: &Allocator) -> Result<Run> {
     }
     let (output, complaints) = (child.wait_with_output()?, fs::read_to_string(complaints)?);
     ensure!(output.status.success() && complaints.is_empty(), "{}: {}", output.status, complaints.trim());
-    let line = String::from_utf8(output.stdout)?;
-    let (figure, unit) = line.trim().split_once(' ').with_context(|| format!("it printed {line:?}"))?;
-    Ok(Run { figure: figure.parse()?, unit: unit.into(), samples })
+    let figure = |line: &str| {
+        let (figure, unit) = line.split_once(' ').with_context(|| format!("it printed {line:?}"))?;
+        Ok((figure.parse()?, unit.into()))
+    };
+    let figures: Vec<_> = String::from_utf8(output.stdout)?.lines().map(figure).collect::<Result<_>>()?;
+    ensure!(!figures.is_empty(), "it printed nothing");
+    Ok(Run { figures, samples })
 }
 
 /// `None` once the process has ended.
@@ -73,14 +77,15 @@ fn resident(process: u32) -> Option<f64> {
 
 pub fn table(shapes: &[Shape], allocators: &[Allocator]) -> String {
     let header = [String::new()].into_iter().chain(allocators.iter().map(|each| each.name.clone()));
-    let body = shapes.iter().map(|shape| {
-        let figures: Vec<_> = shape.runs.iter().map(|run| run.figure).collect();
-        let unit = &shape.runs[0].unit;
-        tables::line(
-            format!("`{}`, {unit}", shape.name),
-            &figures,
-            if unit.starts_with("MiB") { 1 } else { 2 },
-        )
+    let body = shapes.iter().flat_map(|shape| {
+        shape.runs[0].figures.iter().enumerate().map(|(row, (_, unit))| {
+            let figures: Vec<_> = shape.runs.iter().map(|run| run.figures[row].0).collect();
+            tables::line(
+                format!("`{}`, {unit}", shape.name),
+                &figures,
+                if unit.starts_with('×') { 2 } else { 1 },
+            )
+        })
     });
     tables::table(header.collect(), body.collect())
 }

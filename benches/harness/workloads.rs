@@ -23,13 +23,23 @@ pub enum Set {
     Extra,
     /// These workloads are not timed: each prints a figure of its memory.
     Memory,
+    /// These time single calls themselves.
+    Pauses,
     /// Run only by `make bench-musl`, which builds these and the library for musl.
     Musl,
 }
 
 impl Set {
-    pub const ALL: [Self; 7] =
-        [Self::Core, Self::Programs, Self::HeldOut, Self::Threads, Self::Extra, Self::Memory, Self::Musl];
+    pub const ALL: [Self; 8] = [
+        Self::Core,
+        Self::Programs,
+        Self::HeldOut,
+        Self::Threads,
+        Self::Extra,
+        Self::Memory,
+        Self::Pauses,
+        Self::Musl,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -39,6 +49,7 @@ impl Set {
             Self::Threads => "threads",
             Self::Extra => "extra",
             Self::Memory => "memory",
+            Self::Pauses => "pauses",
             Self::Musl => "musl",
         }
     }
@@ -176,6 +187,11 @@ pub fn all() -> Vec<Workload> {
     let shapes = "buffers-20k connections buffers-1m buffers-8m stacks windows new-habits prefork after-load \
                   after-small-load trim-holes growing-cache sleepers";
     all.extend(ours(&[Set::Memory], "shapes", shapes));
+    let pools = "turns large-turns sessions collector shared-cache columns past-alignment daemon thousand-threads \
+                 large-fork";
+    all.extend(ours(&[Set::Memory], "pools", pools));
+    let pauses = "bystander bystander-2g turnover nice trim-small trim-large polling swing";
+    all.extend(ours(&[Set::Pauses], "pauses", pauses));
     all.extend([
         python_shape("zlib-streams"),
         python_shape("forked-python"),

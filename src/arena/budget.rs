@@ -5,6 +5,7 @@
 //!
 //! Threads race here. The worst that comes of it is a wrong allowance for a period.
 
+use super::units::CHUNK;
 use crate::tuning::{END_OF_BURST, IDLE_FLOOR, LARGEST_CYCLE, WORTHWHILE};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -32,6 +33,11 @@ pub struct Budget {
     given_back: [AtomicUsize; 2],
     /// The new memory that spans have filled since the last sweep began.
     pub grown: AtomicUsize,
+    /// All the new memory since idle memory last made way for it.
+    pub unpaid: AtomicUsize,
+    /// The most that has been in use at those times.
+    peak: AtomicUsize,
+    pub longest_freed: AtomicUsize,
 }
 
 fn lower(count: &AtomicUsize, len: usize) -> usize {
@@ -66,9 +72,18 @@ impl Budget {
         IDLE_FLOOR + usage.in_use / WORTHWHILE + self.earned()
     }
 
+    /// What may stay idle while the heap grows for a run of `len` bytes, with this much `in_use`: what adds nothing to
+    /// the peak. If such runs come and go, what is idle is seldom in one piece, so the heap needs some more.
+    pub fn allowance_in_growth(&self, in_use: usize, len: usize) -> usize {
+        let peak = self.peak.fetch_max(in_use, Relaxed).max(in_use);
+        let is_usual = (1..=self.longest_freed.load(Relaxed) * 3 / 2).contains(&len);
+        CHUNK + peak - in_use + if is_usual { (peak / WORTHWHILE).max(3 * len) } else { 0 }
+    }
+
     /// Notes that `len` bytes were wanted and were not resident.
     #[inline]
     pub fn missed(&self, len: usize) {
+        self.unpaid.fetch_add(len, Relaxed);
         let regretted = self.given_back.iter().fold(0, |sum, it| sum + lower(it, len - sum));
         if regretted > 0 {
             self.earned.fetch_add(2 * regretted, Relaxed);

@@ -41,7 +41,7 @@ impl Heap {
         let owner = local.held().or_else(|| self.threads.find_owner(local, self.policy()))?;
         self.supply(local)
             .take(owner, local.shard(), class, request)
-            .inspect(|_| self.stay_within_limit(local))
+            .inspect(|_| self.make_way(local, request.size))
     }
 
     #[inline(never)]
@@ -58,13 +58,10 @@ impl Heap {
             self.supply(local).if_unlocked(owner, |locked| locked.release_empty(request.size));
         }
         shard.evidence.look_before(&shards.arena, request);
-        let block = if !Shards::fits_arena(request) || shards.prefers_mapping(local.shard(), request) {
-            self.make_way(local, request.size);
-            shards.allocate_mapped(local.shard(), request)
-        } else {
-            shards.allocate_large(local.shard(), request)
-        };
-        block.inspect(|_| self.stay_within_limit(local))
+        if !Shards::fits_arena(request) || shards.prefers_mapping(local.shard(), request) {
+            return shards.allocate_mapped(local.shard(), request).inspect(|_| self.make_way(local, 0));
+        }
+        shards.allocate_large(local.shard(), request).inspect(|_| self.make_way(local, request.size))
     }
 
     /// Allocates a block whose `free` will take the slow path, and for which [`super::Found::is_apart`] holds.

@@ -78,7 +78,7 @@ impl Heap {
                 if size < len {
                     self.settle(local, Run::between(large.run.start + size, large.run.end()));
                 }
-                self.stay_within_limit(local);
+                self.make_way(local, size);
                 Some(found.block)
             }
             // A mapping that shrinks to a scrap is not worth one of the process's limited number.
@@ -86,10 +86,8 @@ impl Heap {
             Kind::Mapped => {
                 let remap = |size: usize| {
                     let _visit = self.enter(local);
-                    self.make_way(local, size.saturating_sub(len));
                     // SAFETY: the caller says so.
-                    unsafe { shards.resize_mapped(found.block, size) }
-                        .inspect(|_| self.stay_within_limit(local))
+                    unsafe { shards.resize_mapped(found.block, size) }.inspect(|_| self.make_way(local, 0))
                 };
                 remap(with_headroom(len, size)).or_else(|| remap(size)).or_else(|| {
                     shards

@@ -7,6 +7,7 @@ use crate::heap::shard::Shards;
 use crate::os::{Mapping, memory};
 use crate::strategy::MAX_SMALL;
 use crate::tuning::{ALWAYS_DENSE, GUESSED, LARGEST_REUSED, OWN_MAPPING};
+use std::sync::atomic::Ordering::Relaxed;
 
 /// A block that fills most of its last huge page gets all of it.
 fn round(size: usize, huge: bool) -> Option<usize> {
@@ -77,9 +78,12 @@ impl Shards {
 
     pub fn allocate_mapped(&self, id: ShardId, request: Request) -> Option<Block> {
         let (size, evidence) = (request.size, &self.get(id).evidence);
-        let huge = size >= *GUESSED.start()
-            && self.arena.policy.grants_huge(self.get(id).evidence.verdict(request) == Verdict::Written);
+        // A block that grows is about to be copied to, so its front is no guess.
+        let verdict = evidence.verdict(request);
+        let is_written = verdict == Verdict::Written || request.grows && verdict == Verdict::Unknown;
+        let huge = size >= *GUESSED.start() && self.arena.policy.grants_huge(is_written);
         let block = self.map_alone(request, huge)?;
+        self.arena.budget.unpaid.fetch_add(size, Relaxed);
         if !huge && self.is_guessed(id, request) {
             // Parts that are first written under different advice never become one mapping again, as `mremap` needs.
             // SAFETY: the block is ours, and zero.
@@ -140,6 +144,7 @@ impl Shards {
             let moved = arena
                 .quota
                 .take(growth, arena.policy.limit.get(), || unsafe { memory::remap(address, len, new_len) })?;
+            arena.budget.unpaid.fetch_add(growth, Relaxed);
             arena.quota.give(len.saturating_sub(new_len));
             if len < CHUNK && new_len >= CHUNK {
                 memory::advise_huge(moved, new_len, huge);

@@ -52,6 +52,7 @@ impl Heap {
     fn give_spare(&self, local: &Local, id: ShardId, freed: Run) {
         let (shard, budget, usage) = (self.shards.get(id), &self.shards.arena.budget, self.shards.usage());
         let (allowance, mut is_done) = (self.allowance(usage), true);
+        budget.longest_freed.fetch_max(freed.len, Relaxed);
         if usage.idle > allowance {
             let is_over = self.policy().is_eager() || usage.is_burst_over();
             let depth = if is_over { Depth::Pages } else { Depth::Chunks };
@@ -62,22 +63,27 @@ impl Heap {
         shard.credit.store(if is_done { shard.all_idle() + allowance.min(SHARD_STEP) } else { 0 }, Relaxed);
     }
 
-    /// Before a mapping of `len` bytes is written, gives back the empty chunks that would otherwise add to the peak.
-    pub(in crate::heap) fn make_way(&self, local: &Local, len: usize) {
-        let (quota, spare) =
-            (&self.shards.arena.quota, self.shards.usage().idle.saturating_sub(self.policy().kept()));
-        if let wanted @ CHUNK.. = (quota.used() + len).saturating_sub(quota.peak()).min(len).min(spare) {
-            self.purge(local, TOP, &mut Goal::new(&self.clock, Depth::Chunks, wanted, 0));
-        }
-    }
-
-    /// Under `POLYMALLOC_LIMIT`, gives back the idle memory that would take the heap past it.
+    /// After a run of `len` bytes was taken, or a mapping made, gives back the idle memory that would add to the peak, or take the heap past
+    /// `POLYMALLOC_LIMIT`, once the new block is written.
     #[inline]
-    pub(in crate::heap) fn stay_within_limit(&self, local: &Local) {
+    pub(in crate::heap) fn make_way(&self, local: &Local, len: usize) {
+        if self.shards.arena.budget.unpaid.load(Relaxed) >= CHUNK {
+            self.stay_near_peak(local, len);
+        }
         if let Some(limit) = self.policy().limit.get()
             && let wanted @ 1.. = (self.used() + self.shards.usage().idle).saturating_sub(limit)
         {
             self.purge(local, TOP, &mut Goal::new(&self.clock, Depth::Pages, wanted, wanted));
+        }
+    }
+
+    #[cold]
+    fn stay_near_peak(&self, local: &Local, len: usize) {
+        let (arena, usage) = (&self.shards.arena, self.shards.usage());
+        let allowance = arena.budget.allowance_in_growth(usage.in_use + arena.mappings.bytes(), len);
+        let wanted = usage.idle.saturating_sub(allowance.max(self.policy().kept()));
+        if wanted == 0 || self.purge(local, TOP, &mut Goal::new(&self.clock, Depth::Chunks, wanted, 0)) {
+            arena.budget.unpaid.store(0, Relaxed);
         }
     }
 
