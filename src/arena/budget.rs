@@ -33,6 +33,8 @@ pub struct Budget {
     given_back: [AtomicUsize; 2],
     /// The new memory that spans have filled since the last sweep began.
     pub grown: AtomicUsize,
+    /// The spans that have emptied in that time after they were purged.
+    pub abandoned: AtomicUsize,
     /// All the new memory since idle memory last made way for it.
     pub unpaid: AtomicUsize,
     /// The most that has been in use at those times.

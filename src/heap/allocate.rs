@@ -39,9 +39,7 @@ impl Heap {
         }
         let _visit = self.enter(local);
         let owner = local.held().or_else(|| self.threads.find_owner(local, self.policy()))?;
-        self.supply(local)
-            .take(owner, local.shard(), class, request)
-            .inspect(|_| self.make_way(local, request.size))
+        self.supply(local).take(owner, local.shard(), class, request).inspect(|_| self.make_way(local, 0))
     }
 
     #[inline(never)]

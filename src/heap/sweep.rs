@@ -18,8 +18,8 @@ pub struct Sweep {
     pub trims: AtomicUsize,
     /// When a slice of it last began or ended.
     pub slice_us: AtomicU64,
-    /// The heap's growth began it, before the period was over.
-    pub is_early: AtomicBool,
+    /// It leaves the idle pages between spans alone.
+    pub spares_pages: AtomicBool,
     /// A thread of its own runs it.
     pub has_thread: AtomicBool,
 }

@@ -103,14 +103,16 @@ impl Heap {
         (self.shards.arena.chunk(index).owner() == owner).then_some(shard)
     }
 
-    /// Returns an empty chunk to the arena, with those below it as far as they are the caller's own to give.
+    /// Returns an empty chunk to the arena, with those below it as far as there is time.
     fn surrender(&self, mut shard: Locked, index: usize, goal: &mut Goal) {
         let (arena, site) = (&self.shards.arena, shard.site);
         let chunk = arena.chunk(index);
         if goal.depth == Depth::Aged && chunk.aged.get() != chunk.idle() || goal.missing() == 0 {
             return chunk.aged.set(chunk.idle());
         }
-        let most = goal.own.saturating_sub(goal.gone).min(goal.missing()).div_ceil(CHUNK);
+        // A huge page is quick to give back.
+        let quick = if chunk.huge.load(Relaxed) && goal.depth != Depth::Aged { BATCH / 4 * CHUNK } else { 0 };
+        let most = goal.own.saturating_sub(goal.gone).max(quick).min(goal.missing()).div_ceil(CHUNK);
         let is_alike =
             |&below: &usize| arena.chunk(below).owner() == chunk.owner() && arena.chunk(below).is_empty();
         let chunks =

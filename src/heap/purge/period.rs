@@ -91,7 +91,9 @@ impl Heap {
             budget.grown.store(0, Relaxed);
             sweep.trims.store(0, Relaxed);
             sweep.count.fetch_add(1, Relaxed);
-            sweep.is_early.store(is_early, Relaxed);
+            // An early sweep has seen too little time pass to judge idle pages, unless the program has moved on to other sizes.
+            let has_moved_on = budget.abandoned.swap(0, Relaxed) > SHARD_STEP;
+            sweep.spares_pages.store(is_early && !has_moved_on, Relaxed);
             sweep.chunks.store(chunks, Relaxed);
             sweep.left.store(2 * chunks + self.threads.owners.end(), Relaxed);
         }
@@ -101,12 +103,12 @@ impl Heap {
     #[inline(never)]
     fn sweep_a_slice(&self, local: &Local) {
         let (_visit, sweep, budget) = (self.enter(local), &self.sweep, &self.shards.arena.budget);
-        let (is_early, mut goal) = (sweep.is_early.load(Relaxed), self.goal_of_sweep());
+        let mut goal = self.goal_of_sweep();
         while let left @ 1.. = sweep.left.load(Relaxed) {
             let (step, chunks) = (left - 1, sweep.chunks.load(Relaxed));
             let is_done = match (step.checked_sub(2 * chunks), step.checked_sub(chunks)) {
                 (Some(id), _) => self.sweep_owner(local, id, &goal),
-                (_, Some(_)) if is_early && goal.wanted == 0 && !goal.spans => {
+                (_, Some(_)) if goal.wanted == 0 && !goal.spans => {
                     return sweep.left.store(0, Relaxed);
                 }
                 (_, Some(index)) => {
@@ -120,19 +122,18 @@ impl Heap {
                 break;
             }
         }
-        if is_early { budget.gave_back(goal.gone) } else { budget.outlived(goal.gone) }
+        budget.outlived(goal.gone);
     }
 
-    /// An early sweep has seen little time pass, so it leaves what the budget allows. Free pages inside spans are
-    /// dear, and go only once a good part of the heap is in spans that have room.
+    /// Free pages inside spans are dear, and go only once a good part of the heap is in spans that have room.
     fn goal_of_sweep(&self) -> Goal<'_> {
-        let (usage, kept) = (self.shards.usage(), self.policy().kept());
+        let (gauges, kept) = (self.gauges(), self.policy().kept());
         let wanted = match kept {
-            _ if self.sweep.is_early.load(Relaxed) => usage.idle.saturating_sub(self.allowance(usage)),
+            _ if self.sweep.spares_pages.load(Relaxed) => 0,
             0 => usize::MAX,
-            _ => usage.idle.saturating_sub(kept),
+            _ => gauges.idle.saturating_sub(kept),
         };
-        let spans = self.gauges().with_room > (usage.in_use / WORTHWHILE).max(SHARD_STEP).max(kept);
+        let spans = gauges.with_room > (gauges.in_use / WORTHWHILE).max(SHARD_STEP).max(kept);
         Goal::new(&self.clock, Depth::Aged, wanted, 0).with_spans(spans)
     }
 

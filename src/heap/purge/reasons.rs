@@ -1,7 +1,7 @@
 //! The reasons for a purge that have nothing to do with time. Each works out so many bytes, and asks for them.
 
 use super::goal::{Depth, Goal};
-use crate::arena::{CHUNK, Run, ShardId, Usage};
+use crate::arena::{CHUNK, Run, ShardId};
 use crate::heap::small::{Owner, Supply};
 use crate::heap::state::Heap;
 use crate::heap::thread::Local;
@@ -33,10 +33,6 @@ impl Heap {
         true
     }
 
-    pub(super) fn allowance(&self, usage: Usage) -> usize {
-        self.policy().allowance(self.shards.arena.budget.allowance(usage))
-    }
-
     /// After `freed` has become free, gives back what the process may not keep.
     #[inline]
     pub(in crate::heap) fn settle(&self, local: &Local, freed: Run) {
@@ -51,7 +47,7 @@ impl Heap {
     #[cold]
     fn give_spare(&self, local: &Local, id: ShardId, freed: Run) {
         let (shard, budget, usage) = (self.shards.get(id), &self.shards.arena.budget, self.shards.usage());
-        let (allowance, mut is_done) = (self.allowance(usage), true);
+        let (allowance, mut is_done) = (self.policy().allowance(budget.allowance(usage)), true);
         budget.longest_freed.fetch_max(freed.len, Relaxed);
         if usage.idle > allowance {
             let is_over = self.policy().is_eager() || usage.is_burst_over();
@@ -63,7 +59,7 @@ impl Heap {
         shard.credit.store(if is_done { shard.all_idle() + allowance.min(SHARD_STEP) } else { 0 }, Relaxed);
     }
 
-    /// After a run of `len` bytes was taken, or a mapping made, gives back the idle memory that would add to the peak, or take the heap past
+    /// After an allocation, which took a run of `len` bytes if it was of a large block, gives back the idle memory that would add to the peak, or take the heap past
     /// `POLYMALLOC_LIMIT`, once the new block is written.
     #[inline]
     pub(in crate::heap) fn make_way(&self, local: &Local, len: usize) {

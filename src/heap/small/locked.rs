@@ -26,7 +26,7 @@ pub struct Locked<'a> {
     is_holder: bool,
     /// Spans that have left the page map, linked by their `next`.
     released: Option<Span>,
-    /// The purged bytes that are to be used again, and so will be faulted in.
+    /// What counts towards the next sweep, for purged pages that are to be used again.
     pub(super) regrown: usize,
 }
 
@@ -111,9 +111,10 @@ impl<'a> Locked<'a> {
         self.map.space.chunk(self.map.space.offset(span.first()) / CHUNK).in_spans.raise(Age::New);
     }
 
+    /// Its purged pages are faulted in again. Counted in full, that would keep the sweeps going that purge them.
     #[inline]
     fn reuse(&mut self, span: Span) {
-        self.regrown += span.purged();
+        self.regrown += span.purged() / WORTHWHILE;
         span.set_purged(0);
     }
 
@@ -219,7 +220,7 @@ impl<'a> Locked<'a> {
         let len = span.range(self.map).len();
         self.class(span.bin()).bytes -= len;
         self.lists.bytes -= len;
-        self.reuse(span);
+        self.regrown += span.purged();
         span.retire(self.map);
         span.record().next.store(self.released.replace(span).map_or(0, Span::address), Relaxed);
     }

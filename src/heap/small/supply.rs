@@ -60,6 +60,9 @@ impl<'a> Supply<'a> {
         }
         locked.finish().fold(None, |_, span| {
             let run = span.run(self.map());
+            if span.purged() > 0 {
+                self.shards.arena.budget.abandoned.fetch_add(run.len, Relaxed);
+            }
             // SAFETY: the span has left the page map, and its run is ours.
             unsafe { self.shards.give(run, Return::Freed) };
             Some(run)
