@@ -85,10 +85,9 @@ pub const MOST_OBSTACLES: usize = 16;
 pub const LEAST_GROWING: usize = 14 * KIB;
 /// Above this, the page that staggering takes is at most a sixteenth of a block.
 pub const LEAST_DENSE_STAGGERED: usize = 240 * KIB;
-/// A larger block gets a mapping of its own: `realloc` moves it without copying, and it leaves no hole.
+/// A larger block gets a mapping of its own: `realloc` moves it without copying, and it leaves no gap. But a program
+/// that frees such blocks and wants more gets them from the arena, up to [`LARGEST_CYCLE`].
 pub const OWN_MAPPING: usize = 32 * MIB;
-/// But a program that frees such blocks and wants more gets them from the arena, up to this size.
-pub const LARGEST_REUSED: usize = 512 * MIB;
 /// A `malloc` in this range of sizes, with no evidence yet, is guessed to be written, but for its two ends:
 /// that is where a buffer or a stack that is barely used is touched. The top bounds the cost of a wrong guess.
 pub const GUESSED: std::ops::RangeInclusive<usize> = 8 * MIB..=128 * MIB;
@@ -97,8 +96,8 @@ pub const MOST_MAPPINGS: usize = 32 * 1024;
 
 // ---- Huge pages ----
 
-/// A shard's dense blocks get huge pages once they have grown by this much, so that small programs pay nothing.
-pub const HUGE_AFTER: usize = 4 * MIB;
+/// A shard's dense blocks get huge pages once they have grown by this much beyond its first chunk, so that small programs pay nothing.
+pub const HUGE_AFTER: usize = 2 * MIB;
 /// Each edge between huge and small pages is a mapping to the kernel.
 pub const MOST_HUGE_EDGES: isize = 8192;
 /// Blocks up to here leave hardly a page of their span unwritten. Larger ones must show that they are written.

@@ -118,9 +118,9 @@ static double past_alignment(void) {
     return peak();
 }
 
-static void keep_a_little(void) { chain(&seed, 400 * KIB, 16, 16 * KIB); }
+static void keep_a_little(void) { chain(&seed, 2 * MIB, 16, 16 * KIB); }
 
-/* One of many small daemons: four threads, each with a few blocks of many sizes. */
+/* One of many small daemons: four threads, each with 2 MiB in blocks of many sizes. */
 static double daemon_of_four(void) {
     hire(4);
     for (size_t worker = 0; worker < 4; worker++) call(worker, keep_a_little);

@@ -1,5 +1,5 @@
 /* malloc_trim gives back what is free, says whether it did, and keeps what is live. */
-#include "harness.h"
+#include "measures.h"
 
 TEST(answers_whether_memory_went_back) {
     struct chain chain = chain_up_to(1024, 512 * KIB);
@@ -19,6 +19,23 @@ TEST(gives_back_the_gaps_between_live_blocks) {
     malloc_trim(0);
     CHECK_SIZES(resident_bytes(), <, 16 * MB);
     for (size_t index = 0; index < COUNT(blocks); index += 4096) check_stamp(blocks[index], KIB, KIB, index);
+}
+
+static void serve_and_trim(size_t requests) {
+    for (uint64_t random = 1; requests--; malloc_trim(0)) {
+        char *blocks[40];
+        for (size_t at = 0; at < COUNT(blocks); at++) blocks[at] = touched(random_size(&random, 12));
+        for (size_t at = 0; at < COUNT(blocks); at++) free(blocks[at]);
+    }
+}
+
+TEST(after_each_request_seldom_faults_and_still_gives_back_a_large_one) {
+    size_t resident = anonymous_bytes(), faults = page_faults();
+    serve_and_trim(2000);
+    CHECK_SIZES(page_faults() - faults, <, 4 * 2000);
+    chain_free(chain_up_to(700, 3 * MIB)), free(touched(3 * MIB));
+    CHECK(malloc_trim(0) == 1);
+    CHECK_SIZES(gain(resident, anonymous_bytes()), <, 2 * MIB);
 }
 
 enum { WORKERS = 64 };

@@ -64,6 +64,21 @@ TEST(the_footprint_explains_the_growth_of_resident_memory) {
     CHECK_SIZES(empty.peak, >=, full.footprint);
 }
 
+/* Such calls share one walk of the heap. */
+TEST(polling_a_large_heap_follows_mappings_large_blocks_and_many_frees) {
+    static char *blocks[400000];
+    for (size_t index = 0; index < COUNT(blocks); index++) blocks[index] = must(malloc(256));
+    struct mallinfo2 before = mallinfo2();
+    size_t large = malloc_usable_size(must(malloc(MIB))), mapped = malloc_usable_size(must(calloc(600, MIB)));
+    struct mallinfo2 after = mallinfo2();
+    CHECK(after.hblks == before.hblks + 1 && after.hblkhd == before.hblkhd + mapped);
+    CHECK(after.arena == after.uordblks + after.fordblks);
+    CHECK_WITHIN(after.uordblks - before.uordblks, large, 5);
+    size_t in_use = stats().in_use;
+    for (size_t index = 0; index < COUNT(blocks); index += 2) free(blocks[index]);
+    CHECK_SIZES(stats().in_use, ==, in_use - COUNT(blocks) / 2 * 256);
+}
+
 TEST(untouched_memory_is_in_use_but_not_resident) {
     must(calloc(256, MIB));
     CHECK_SIZES(stats().in_use, >=, 256 * MIB);

@@ -1,14 +1,16 @@
-/* mallopt, and glibc's MALLOC_*_ variables. Each helper shows an effect, which each way of asking must have. */
+/* mallopt, glibc's MALLOC_*_ variables, and its tunables. Each helper shows an effect, which each way of asking must have. */
 #include "../memory/measures.h"
 
+#include <ctype.h>
+
 struct knob {
-    const char *variable;
+    const char *variable, *name;
     int parameter, value;
 };
 
-#define KNOB(name, value) ((struct knob){"MALLOC_" #name "_", M_##name, value})
+#define KNOB(name, value) ((struct knob){"MALLOC_" #name "_", #name, M_##name, value})
 /* glibc spells this one without the last underscore. */
-#define ARENA_MAX(value) ((struct knob){"MALLOC_ARENA_MAX", M_ARENA_MAX, value})
+#define ARENA_MAX(value) ((struct knob){"MALLOC_ARENA_MAX", "ARENA_MAX", M_ARENA_MAX, value})
 
 /* A helper calls this first, to make the call that the case wants in place of a variable. */
 static void obey(void) {
@@ -16,17 +18,20 @@ static void obey(void) {
     if (sscanf(getenv("TEST_MALLOPT") ?: "", "%d %d", &parameter, &value) == 2) CHECK(mallopt(parameter, value) == 1);
 }
 
-static void check_both_ways(const char *helper, struct knob knob, const char *more) {
-    char settings[200];
+static void check_each_way(const char *helper, struct knob knob, const char *more) {
+    char settings[200], tunable[32] = {0};
+    for (size_t at = 0; knob.name[at]; at++) tunable[at] = tolower(knob.name[at]);
+    snprintf(settings, sizeof settings, "GLIBC_TUNABLES=glibc.malloc.%s=%d;%s", tunable, knob.value, more);
+    check_clean(spawn(helper, settings));
     snprintf(settings, sizeof settings, "%s=%d;%s", knob.variable, knob.value, more);
     check_clean(spawn(helper, settings));
     snprintf(settings, sizeof settings, "TEST_MALLOPT=%d %d;%s", knob.parameter, knob.value, more);
     check_clean(spawn(helper, settings));
 }
 
-/* As `check_both_ways`, and without the knob the helper must fail. */
+/* As `check_each_way`, and without the knob the helper must fail. */
 static void check_effect(const char *helper, struct knob knob, const char *more) {
-    check_both_ways(helper, knob, more);
+    check_each_way(helper, knob, more);
     CHECK(spawn(helper, more).status == W_EXITCODE(1, 0));
 }
 
@@ -56,8 +61,8 @@ TEST(a_low_trim_threshold_gives_back_what_would_be_kept) {
 }
 
 TEST(our_own_setting_wins) {
-    check_both_ways("keeps_next_to_nothing", KNOB(TRIM_THRESHOLD, 256 << 20), "POLYMALLOC_PURGE_MS=0");
-    check_both_ways("keeps_next_to_nothing", KNOB(TOP_PAD, 128 << 20), "POLYMALLOC_PURGE_MS=0");
+    check_each_way("keeps_next_to_nothing", KNOB(TRIM_THRESHOLD, 256 << 20), "POLYMALLOC_PURGE_MS=0");
+    check_each_way("keeps_next_to_nothing", KNOB(TOP_PAD, 128 << 20), "POLYMALLOC_PURGE_MS=0");
 }
 
 static size_t faults_in_work(void) {
@@ -162,7 +167,7 @@ TEST(extreme_values_do_no_harm) {
         int value = values[index];
         const struct knob knobs[] = {KNOB(TRIM_THRESHOLD, value), KNOB(TOP_PAD, value), KNOB(MMAP_THRESHOLD, value),
                                      KNOB(MMAP_MAX, value), ARENA_MAX(value)};
-        for (size_t knob = 0; knob < COUNT(knobs); knob++) check_both_ways("churns", knobs[knob], "");
+        for (size_t knob = 0; knob < COUNT(knobs); knob++) check_each_way("churns", knobs[knob], "");
     }
     check_clean(spawn("churns", "MALLOC_TOP_PAD_=lots;MALLOC_PERTURB_=;MALLOC_MMAP_MAX_=99999999999999999999999"));
 }

@@ -18,7 +18,7 @@ use super::stock::Stock;
 use super::units::CHUNK;
 use crate::os::memory::{self, MapError};
 use crate::os::{Mapping, SharedLock};
-use crate::tuning::{LARGEST_REUSED, MOST_OBSTACLES, WORTH_UNMAPPING};
+use crate::tuning::{LARGEST_CYCLE, MOST_OBSTACLES, WORTH_UNMAPPING};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -79,7 +79,7 @@ impl Arena {
     pub fn lend(&self, loan: Loan) -> Option<Range<usize>> {
         // The tables never shrink, so they must not grow for a loan that the kernel will refuse.
         let new = (loan.chunks * CHUNK).saturating_sub(self.backing.mapped());
-        if new > LARGEST_REUSED {
+        if new > LARGEST_CYCLE {
             Mapping::new(new)?;
         }
         let mut obstacles = 0;

@@ -2,7 +2,6 @@
 
 use super::placement::Placement;
 use crate::arena::{Bin, Class};
-use crate::tuning::HUGE_AFTER;
 
 /// Which free block goes next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,10 +35,5 @@ pub trait Strategy: Sync {
 
     fn reuse(&self) -> Reuse {
         Reuse::Lowest
-    }
-
-    /// How far a shard's dense blocks grow before they get huge pages.
-    fn huge_after(&self) -> usize {
-        HUGE_AFTER
     }
 }

@@ -11,7 +11,6 @@ use super::forest::LEAF;
 use super::placement::Placement;
 use super::rules::Strategy;
 use crate::arena::{Bin, Class};
-use crate::tuning::HUGE_AFTER;
 
 const OBJECTS: usize = 64;
 const STEP: usize = 16;
@@ -45,10 +44,5 @@ impl Strategy for Slabs {
 
     fn placement(&self) -> Placement {
         Placement::TrimmedBuddy
-    }
-
-    /// Many sizes have only one slab, most of which is never touched.
-    fn huge_after(&self) -> usize {
-        4 * HUGE_AFTER
     }
 }

@@ -6,7 +6,7 @@ use crate::heap::request::Request;
 use crate::heap::shard::Shards;
 use crate::os::{Mapping, memory};
 use crate::strategy::MAX_SMALL;
-use crate::tuning::{ALWAYS_DENSE, GUESSED, LARGEST_REUSED, OWN_MAPPING};
+use crate::tuning::{ALWAYS_DENSE, GUESSED, LARGEST_CYCLE, OWN_MAPPING};
 use std::sync::atomic::Ordering::Relaxed;
 
 /// A block that fills most of its last huge page gets all of it.
@@ -29,7 +29,7 @@ impl Shards {
         let is_large_enough = match policy.mmap_threshold.get() {
             Some(threshold) => request.size >= threshold.max(MAX_SMALL + 1),
             None => {
-                let reused = || (4 * self.arena.budget.cycled()).min(LARGEST_REUSED);
+                let reused = || (4 * self.arena.budget.cycled()).min(LARGEST_CYCLE);
                 request.size > OWN_MAPPING && (request.grows || request.size > reused())
                     || self.is_guessed(id, request)
             }
@@ -114,7 +114,7 @@ impl Shards {
             }
         }
         self.arena.quota.give(len);
-        if (*GUESSED.start()..=LARGEST_REUSED).contains(&len)
+        if (*GUESSED.start()..=LARGEST_CYCLE).contains(&len)
             && !self.arena.policy.is_eager()
             && self.arena.policy.limit.get().is_none()
         {

@@ -10,7 +10,7 @@ use crate::heap::small::{Span, State, Supply};
 use crate::heap::state::Heap;
 use crate::os::memory;
 use crate::structures::runs::runs_of;
-use crate::tuning::WORTHWHILE;
+use crate::tuning::{HUGE_AFTER, WORTHWHILE};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -188,9 +188,7 @@ impl Heap {
         let (arena, chunk) = (&self.shards.arena, self.shards.arena.chunk(index));
         let lacks_one =
             chunk.owner().density() == Density::Dense && chunk.free.get() == 0 && !chunk.is_advised();
-        let has_earned = || {
-            self.lock_chunk(index, Depth::Aged).is_some_and(|it| self.shards.has_earned_huge_pages(&it, 0))
-        };
+        let has_earned = || self.lock_chunk(index, Depth::Aged).is_some_and(|it| it.pages.grown > HUGE_AFTER);
         if lacks_one && chunk.in_spans.get() == Age::New && arena.policy.grants_huge(true) && has_earned() {
             let room = self.spans_in(index).map(|(span, _)| match span.state() {
                 _ if span.purged() > 0 => CHUNK,

@@ -17,7 +17,7 @@ impl Heap {
         local.tick(now, longest);
         if (sweep.left.load(Relaxed) > 0 || self.is_sweep_due(start, now)) && !sweep.has_thread.load(Relaxed)
         {
-            self.sweep_in_passing(local, now);
+            self.sweep_in_passing(local, start, now);
         }
         if local.held().is_some_and(|own| own.seen.load(Relaxed) != sweep.count.load(Relaxed)) {
             self.tend_own(local);
@@ -45,9 +45,9 @@ impl Heap {
 
     /// Leaves as much time between slices as one takes, so that a few calls in a row meet only one.
     #[cold]
-    fn sweep_in_passing(&self, local: &Local, now: u64) {
+    fn sweep_in_passing(&self, local: &Local, start: u64, now: u64) {
         let (slice_us, last) = (&self.sweep.slice_us, self.sweep.slice_us.load(Relaxed));
-        if self.begin_sweep(now)
+        if self.begin_sweep(start, now)
             && let now_us = self.clock.now_us()
             && now_us.abs_diff(last) > SLICE_US
             && slice_us.compare_exchange(last, now_us, Relaxed, Relaxed).is_ok()
@@ -60,7 +60,7 @@ impl Heap {
 
     /// For a thread that has nothing else to do: ends the period if it is over, and sweeps to the end.
     pub fn end_period(&self, local: &Local, now: u64) {
-        self.begin_sweep(now);
+        self.begin_sweep(self.sweep.start_ms.load(Relaxed), now);
         while self.sweep.left.load(Relaxed) > 0 {
             self.sweep_a_slice(local);
         }
@@ -71,10 +71,9 @@ impl Heap {
         self.sweep.has_thread.store(is_running, Relaxed);
     }
 
-    /// Begins a sweep if one is due. Returns whether one is under way.
-    fn begin_sweep(&self, now: u64) -> bool {
-        let (sweep, budget, start) =
-            (&self.sweep, &self.shards.arena.budget, self.sweep.start_ms.load(Relaxed));
+    /// Begins a sweep if one is due, and the last still began at `start`. Returns whether one is under way.
+    fn begin_sweep(&self, start: u64, now: u64) -> bool {
+        let (sweep, budget) = (&self.sweep, &self.shards.arena.budget);
         if sweep.left.load(Relaxed) == 0
             && self.is_sweep_due(start, now)
             && sweep.start_ms.compare_exchange(start, now, Relaxed, Relaxed).is_ok()

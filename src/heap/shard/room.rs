@@ -8,7 +8,7 @@ use super::shards::{Locked, Shards};
 use crate::arena::{CHUNK, Chunk, Density, Loan, Owner, PAGE, Run, ShardId, stretches};
 use crate::heap::huge::Verdict;
 use crate::strategy::MAX_SPAN;
-use crate::tuning::SHARD_STEP;
+use crate::tuning::{HUGE_AFTER, SHARD_STEP};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -58,7 +58,7 @@ impl Locked<'_> {
     fn find_among_others(&self, need: Need) -> Option<Run> {
         let (policy, other) = (&self.site.arena.policy, need.density.other());
         // A shard's first chunk gets no huge page, so it serves both kinds. That spares a small process a second.
-        let is_first = [Density::Dense, Density::Sparse].map(|it| self.pages.extent(it)) == [CHUNK, 0]
+        let is_first = [other, need.density].map(|it| self.pages.extent(it)) == [CHUNK, 0]
             && need.len <= MAX_SPAN
             && !policy.grants_huge(false);
         let suits =
@@ -148,15 +148,10 @@ impl Shards {
         self.lock(id).take(need, need.density)
     }
 
-    /// Whether a shard's dense chunks get huge pages, once it has `more` bytes of them.
-    pub fn has_earned_huge_pages(&self, shard: &Locked, more: usize) -> bool {
-        shard.pages.grown + more > self.strategy.ask(|strategy| strategy.huge_after())
-    }
-
     /// What to ask of the arena for `len` more bytes.
     pub fn loan_for(&self, shard: &Locked, density: Density, len: usize) -> Loan {
         let chunks = len.div_ceil(CHUNK);
-        let earned = density == Density::Dense && self.has_earned_huge_pages(shard, chunks * CHUNK);
+        let earned = density == Density::Dense && shard.pages.grown + chunks * CHUNK > HUGE_AFTER;
         Loan { chunks, at: None, huge: self.arena.policy.grants_huge(earned) }
     }
 }

@@ -93,9 +93,8 @@ impl<'a> Supply<'a> {
         }
         let policy = &self.shards.arena.policy;
         let verdict = self.shards.get(shard).evidence.verdict(request);
-        // The first span of a size is often barely used. Those of owners that share a shard would earn it huge pages.
-        let may_fill = !is_first || self.owners.held() <= policy.shards();
-        let density = if may_fill { verdict.density(request.size, class.size()) } else { Density::Sparse };
+        // The first span of a size is often barely used.
+        let density = if is_first { Density::Sparse } else { verdict.density(request.size, class.size()) };
         let Some(claim) = self.shards.take(shard, Need { len: class.span_len(), align: 1, density, verdict })
         else {
             let mut others = self.owners.iter().filter(|other| other.id != SAMPLED && owner.id != SAMPLED);
