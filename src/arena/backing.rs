@@ -110,23 +110,6 @@ impl Backing {
         }
     }
 
-    /// Comes before parts of a chunk go back, so that its huge page is [split](Self::split) only after the last: the
-    /// kernel's work is for each page that stays. One of those is at the offset `kept`, beyond doubt if `is_sure`.
-    pub fn put_off_split(&self, space: &Space, kept: usize, is_sure: bool) {
-        let chunk = space.chunk(kept / CHUNK);
-        if chunk.huge.swap(false, Relaxed) || is_sure && chunk.awaits_split() {
-            chunk.to_split.store((kept % CHUNK) as u32 + 1, Relaxed);
-        }
-    }
-
-    pub fn split(&self, space: &Space, index: usize) {
-        if let Some(kept) = (space.chunk(index).to_split.swap(0, Relaxed) as usize).checked_sub(1) {
-            memory::split_huge(
-                space.address(index * CHUNK + kept) / memory::page_size() * memory::page_size(),
-            );
-        }
-    }
-
     /// Gives back a part of one chunk. Returns whether its whole kernel pages now read as zero.
     ///
     /// # Safety
@@ -137,6 +120,7 @@ impl Backing {
         if chunk.advised.load(Relaxed) && self.edges.load(Relaxed) < 2 * MOST_HUGE_EDGES {
             self.advise(space, index..index + 1, false);
         }
+        // A split takes half as long while the huge page is whole.
         if chunk.huge.swap(false, Relaxed) {
             memory::split_huge(
                 memory::whole_pages(space.range(run))
@@ -188,7 +172,6 @@ impl Backing {
                 self.count_given_back(super::units::bytes_in(chunk.dirty.get()));
                 chunk.dirty.set(0);
                 chunk.huge.store(false, Relaxed);
-                chunk.to_split.store(0, Relaxed);
             }
         }
     }

@@ -100,6 +100,8 @@ pub enum Age {
     /// Some that the last sweep found too.
     Aged,
     New,
+    /// A span that a purge could not put back on a list.
+    Unlisted,
 }
 
 /// An [`Age`] that any thread may change. It only tells a sweep where to look.
@@ -109,7 +111,9 @@ pub struct SharedAge(AtomicU8);
 impl SharedAge {
     #[inline]
     pub fn get(&self) -> Age {
-        *[Age::Nothing, Age::Left, Age::Aged].get(usize::from(self.0.load(Relaxed))).unwrap_or(&Age::New)
+        *[Age::Nothing, Age::Left, Age::Aged, Age::New]
+            .get(usize::from(self.0.load(Relaxed)))
+            .unwrap_or(&Age::Unlisted)
     }
 
     #[inline]
@@ -144,8 +148,6 @@ pub struct Chunk {
     pub staggered: SharedSet,
     /// The offset up to which a purge has taken the free nodes of its tree.
     pub tree_swept: AtomicU32,
-    /// One more than the offset of a page that is left of a huge one, until that has been split; or zero.
-    pub(super) to_split: AtomicU32,
     /// The free blocks of the spans that start here.
     pub in_spans: SharedAge,
     /// The free nodes of a buddy tree that are less than a page.
@@ -171,11 +173,6 @@ impl Chunk {
 
     pub fn is_advised(&self) -> bool {
         self.advised.load(Relaxed)
-    }
-
-    #[inline]
-    pub fn awaits_split(&self) -> bool {
-        self.to_split.load(Relaxed) != 0
     }
 
     #[inline]

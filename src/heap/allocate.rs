@@ -5,7 +5,7 @@ use super::shard::Shards;
 use super::small::SAMPLED;
 use super::state::Heap;
 use super::thread::Local;
-use crate::arena::{Block, Class};
+use crate::arena::{Block, CHUNK, Class};
 
 impl Heap {
     /// Allocates a block. If memory is short it gives back all that it can, and tries again.
@@ -54,6 +54,12 @@ impl Heap {
         // Before more memory becomes resident, the thread's empty spans go back to the pages.
         if let Some(owner) = owner.filter(|owner| owner.empty() > 0 && shard.all_idle() < request.size) {
             self.supply(local).if_unlocked(owner, |locked| locked.release_empty(request.size));
+        }
+        // A program that has set memory aside must find it in one piece.
+        if let Some(own) =
+            local.held().filter(|_| request.size > CHUNK && self.policy().kept() >= request.size)
+        {
+            self.supply(local).flush(own, &|| true);
         }
         shard.evidence.look_before(&shards.arena, request);
         if !Shards::fits_arena(request) || shards.prefers_mapping(local.shard(), request) {

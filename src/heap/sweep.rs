@@ -9,12 +9,11 @@ pub struct Sweep {
     pub count: AtomicUsize,
     /// When the last one began, or zero.
     pub start_ms: AtomicU64,
-    /// How many steps it has left. It flushes each owner, purges each chunk from the top down, and last splits the
-    /// huge pages, which is slow and only lowers what the cgroup counts.
+    /// How many steps it has left: one for each owner, and then one for each chunk, from the top down.
     pub left: AtomicUsize,
     /// How many chunks there were when it began.
     pub chunks: AtomicUsize,
-    /// The calls of `malloc_trim` since it began.
+    /// The calls of `malloc_trim` in this period.
     pub trims: AtomicUsize,
     /// When a slice of it last began or ended.
     pub slice_us: AtomicU64,

@@ -66,7 +66,8 @@ impl Shards {
         let (evidence, placement) =
             (&self.get(id).evidence, self.strategy.ask(|strategy| strategy.placement()));
         let (verdict, len) = (evidence.verdict(request), placement.round(size.max(1)));
-        let density = verdict.density(size, placement.footprint(len, align));
+        let density =
+            verdict.density(size, placement.footprint(len.min(size.next_multiple_of(CHUNK)), align));
         let is_staggered = self.should_stagger(request, density);
         let len = len + if is_staggered { PAGE } else { 0 };
         let kept_len = recent::round(len).filter(|_| align <= PAGE && self.keeps_recent(verdict));
@@ -85,7 +86,7 @@ impl Shards {
             (self.arena.space().address(offset), dirty.start.max(offset)..dirty.end.min(offset + size));
         // SAFETY: the block is ours.
         unsafe {
-            if request.grows && size >= CHUNK / 2 && verdict != Verdict::Written {
+            if request.grows && size >= 2 * LAZY_ZERO && verdict != Verdict::Written {
                 self.exchange(id, fresh, dirty.start.max(offset + size / 2)..dirty.end);
             }
             if size > PAGE {
@@ -181,6 +182,7 @@ impl Shards {
         let may_keep = chunk.owner().density() == Density::Sparse
             && self.arena.budget.earned() > 0
             && self.keeps_recent(shard.evidence.verdict(Request::plain(large.size())));
+        self.note_used(id);
         if !(may_keep && shard.recent.try_lock().is_some_and(|mut recent| recent.keep(run))) {
             // SAFETY: the caller gives the block up, and no other thread has.
             unsafe { self.give(run, Return::Freed) };
@@ -229,9 +231,10 @@ impl Shards {
             let loan = self.loan_for(&shard, owner.density(), more.end() - end);
             drop(shard);
             let chunks = self.arena.lend(Loan { at: Some(end / CHUNK), ..loan })?;
-            shard = self.lock(owner.shard());
+            shard = self.lock_any(owner.shard());
             shard.adopt(chunks, owner.density());
-            (shard.pages.free_prefix(site, more) == more.len).then_some(())?;
+            (shard.site.shard == owner.shard() && shard.pages.free_prefix(site, more) == more.len)
+                .then_some(())?;
         }
         shard.claim(more)
     }

@@ -82,19 +82,19 @@ impl Heap {
             let is_early = now.wrapping_sub(start) < self.policy().period();
             if !is_early {
                 budget.end_period();
+                sweep.trims.store(0, Relaxed);
                 for shard in self.shards.used().map(|id| self.shards.get(id)) {
                     [&shard.credit, &shard.streak].into_iter().for_each(|count| count.store(0, Relaxed));
                 }
             }
             let chunks = self.shards.arena.space().chunks();
             budget.grown.store(0, Relaxed);
-            sweep.trims.store(0, Relaxed);
             sweep.count.fetch_add(1, Relaxed);
             // An early sweep has seen too little time pass to judge idle pages, unless the program has moved on to other sizes.
             let has_moved_on = budget.abandoned.swap(0, Relaxed) > SHARD_STEP;
             sweep.spares_pages.store(is_early && !has_moved_on, Relaxed);
             sweep.chunks.store(chunks, Relaxed);
-            sweep.left.store(2 * chunks + self.threads.owners.end(), Relaxed);
+            sweep.left.store(chunks + self.threads.owners.end(), Relaxed);
         }
         sweep.left.load(Relaxed) > 0
     }
@@ -104,17 +104,13 @@ impl Heap {
         let (_visit, sweep, budget) = (self.enter(local), &self.sweep, &self.shards.arena.budget);
         let mut goal = self.goal_of_sweep();
         while let left @ 1.. = sweep.left.load(Relaxed) {
-            let (step, chunks) = (left - 1, sweep.chunks.load(Relaxed));
-            let is_done = match (step.checked_sub(2 * chunks), step.checked_sub(chunks)) {
-                (Some(id), _) => self.sweep_owner(local, id, &goal),
-                (_, Some(_)) if goal.wanted == 0 && !goal.spans => {
-                    return sweep.left.store(0, Relaxed);
+            let is_done = match (left - 1).checked_sub(sweep.chunks.load(Relaxed)) {
+                Some(id) => self.sweep_owner(local, id, &goal),
+                None if goal.wanted == 0 && !goal.spans => return sweep.left.store(0, Relaxed),
+                None => {
+                    self.offer_huge_page(left - 1);
+                    self.purge_chunk(self.supply(local), left - 1, &mut goal)
                 }
-                (_, Some(index)) => {
-                    self.offer_huge_page(index);
-                    self.purge_chunk(self.supply(local), index, &mut goal)
-                }
-                _ => self.split(step, &mut goal),
             };
             let _ = sweep.left.compare_exchange(left, left - usize::from(is_done), Relaxed, Relaxed);
             if !goal.has_time() {
@@ -140,7 +136,7 @@ impl Heap {
     fn sweep_owner(&self, local: &Local, id: usize, goal: &Goal) -> bool {
         let count = self.sweep.count.load(Relaxed);
         // There are more owners than shards, so these steps serve those too.
-        self.shards.used().nth(id).inspect(|&shard| self.shards.drop_recent(shard));
+        self.shards.used().nth(id).inspect(|&shard| self.shards.tidy(shard));
         let owner =
             self.threads.owners.get(id as _).filter(|owner| count - owner.seen.load(Relaxed).min(count) > 1);
         owner.is_none_or(|owner| {

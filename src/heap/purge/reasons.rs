@@ -5,7 +5,7 @@ use crate::arena::{CHUNK, Run, ShardId};
 use crate::heap::small::{Owner, Supply};
 use crate::heap::state::Heap;
 use crate::heap::thread::Local;
-use crate::tuning::{IDLE_FLOOR, SHARD_STEP, WORTHWHILE};
+use crate::tuning::{IDLE_FLOOR, SHARD_STEP};
 use std::sync::atomic::Ordering::Relaxed;
 
 /// Above any chunk.
@@ -24,7 +24,6 @@ impl Heap {
             goal.depth = depth;
             for index in (0..chunks.min(top + 1)).rev().chain((top + 1..chunks).rev()) {
                 while !self.purge_chunk(self.supply(local), index, goal) && goal.has_time() {}
-                self.split(index, goal);
                 if goal.missing() == 0 || !goal.has_time() {
                     return goal.missing() == 0;
                 }
@@ -89,7 +88,7 @@ impl Heap {
     /// what little they have for reuse.
     pub fn trim(&self, local: &Local) -> bool {
         let is_habit = self.sweep.trims.fetch_add(1, Relaxed) >= HABIT;
-        self.purge_all(local, if is_habit { self.supply(local).budget() / WORTHWHILE } else { 0 })
+        self.purge_all(local, if is_habit { self.supply(local).budget() / 2 } else { 0 })
     }
 
     /// For a request that has failed. It also unmaps what would otherwise not be worth it.
@@ -103,13 +102,13 @@ impl Heap {
     fn purge_all(&self, local: &Local, spared: usize) -> bool {
         let (arena, _visit) = (&self.shards.arena, self.enter(local));
         let before = arena.backing.given_back();
-        let owners = self.threads.owners.iter().filter(|owner| owner.kept() >= spared);
+        let owners = self
+            .threads
+            .owners
+            .iter()
+            .filter(|owner| spared == 0 || self.supply(local).kept_by(owner) >= spared);
         owners.for_each(|owner| self.flush(local, owner, &|| true));
-        for id in self.shards.used() {
-            self.shards.drop_recent(id);
-            // Its mail is opened as the lock is released.
-            drop(self.shards.lock(id));
-        }
+        self.shards.used().for_each(|id| self.shards.tidy(id));
         // Spans that turn out to be empty leave pages behind, and those may leave a chunk empty.
         for depth in [Depth::All, Depth::Pages] {
             self.purge(local, TOP, &mut Goal::new(&self.clock, depth, usize::MAX, usize::MAX));

@@ -3,24 +3,20 @@
 //! Outside a cursor's span, free bits only ever appear. So a span that is off its lists keeps its free pages free,
 //! whatever its owner's thread does meanwhile, and the kernel is called with no lock held.
 
+use super::batch::{Batch, Piece, spare_runs};
 use super::goal::Depth;
 use crate::arena::{Age, CHUNK, PageMap, Run};
 use crate::heap::small::{Locked, Span, State, Supply};
 use crate::heap::state::Heap;
 use crate::os::memory;
-use crate::structures::runs::runs_of;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// The stretches of whole kernel pages in which a span has no live block.
-pub fn spare_runs(map: &PageMap, span: Span) -> impl Iterator<Item = Run> + use<> {
-    let (pages, page) = (memory::whole_pages(span.range(map)), memory::page_size());
-    let first = map.space.offset(span.first()) + pages.start - span.first();
-    runs_of(span.spare_pages(pages).into())
-        .map(move |it| Run { start: first + it.start * page, len: it.len() * page })
-}
-
-/// How many of those bytes have not gone back yet.
+/// The bytes of the whole kernel pages in which a span has no live block, and that have not gone back yet.
 fn unpurged(map: &PageMap, span: Span) -> usize {
+    let live = (span.capacity() - span.bitmaps().spare_count()) * span.block_size();
+    if span.range(map).len() < live + span.purged() + memory::page_size() {
+        return 0;
+    }
     spare_runs(map, span).map(|run| run.len).sum::<usize>().saturating_sub(span.purged())
 }
 
@@ -67,34 +63,35 @@ impl Heap {
         bytes
     }
 
-    /// Ages the spans of a chunk. If it `may_purge`, it takes those that have pages to give off their lists, and
-    /// passes each with those bytes to `take`, for as long as that returns true.
+    /// Ages the spans of a chunk. If it `may_purge`, it moves those that have pages to give from their lists to the batch.
     pub(super) fn take_spans(
         &self,
         supply: Supply,
         (index, depth): (usize, Depth),
         may_purge: bool,
-        mut take: impl FnMut(Span, usize) -> bool,
+        batch: &mut Batch,
     ) {
-        let age = &self.shards.arena.chunk(index).in_spans;
+        let (map, age) = (self.map(), &self.shards.arena.chunk(index).in_spans);
+        // A span's last pages are not worth the next chunk's huge page.
+        let spares_next = depth == Depth::Aged && self.shards.arena.chunk(index + 1).huge.load(Relaxed);
+        let had = age.get();
         age.clear();
         let is_done = self.visit_spans(supply, (index, depth), |locked, span| {
             let is_young = span.state() == State::Partial && depth == Depth::Aged;
             if !self.list_as_aged(locked, span) {
                 return true;
             }
-            if is_young || !may_purge {
+            if is_young || !may_purge || spares_next && span.run(map).chunks().len() > 1 {
                 age.raise(if is_young { Age::Aged } else { Age::Left });
                 return true;
             }
-            let more @ 1.. = unpurged(self.map(), span) else { return true };
+            let more @ 1.. = unpurged(map, span) else { return true };
             locked.owner.purging.fetch_add(1, Relaxed);
             locked.set_state(span, State::Purging);
-            span.set_purged(span.purged() + more);
-            take(span, more)
+            batch.add(Piece { run: span.run(map), span: Some((span, more)) }, spare_runs(map, span).count())
         });
         if !is_done {
-            age.raise(Age::New);
+            age.raise(had.max(Age::New));
         }
     }
 
@@ -111,18 +108,22 @@ impl Heap {
         !is_empty
     }
 
-    /// Ends the purge of a span. If its lock is held, the next sweep lists it.
-    pub(super) fn put_span_back(&self, supply: Supply, span: Span) {
+    /// Ends the purge of a span, of which so many bytes have `gone`. If its lock is held, the next sweep lists it.
+    pub(super) fn put_span_back(&self, supply: Supply, span: Span, gone: usize) {
         let (map, address, owner) = (self.map(), span.first(), self.threads.owners.get(span.owner()));
         let age = &self.shards.arena.chunk(map.space.offset(address) / CHUNK).in_spans;
+        span.set_purged(span.purged() + gone);
         span.set_state(State::Purged);
         let list = |locked: &mut Locked| {
             let is_ours = locked.has(span, address) && span.state() == State::Purged;
             is_ours && self.list_as_aged(locked, span) && unpurged(map, span) > 0
         };
-        if owner.and_then(|owner| supply.if_unlocked(owner, list)) != Some(false) {
-            age.raise(Age::New);
-        }
+        age.raise(match owner.and_then(|owner| supply.if_unlocked(owner, list)) {
+            None => Age::Unlisted,
+            Some(true) if gone > 0 => Age::New,
+            Some(true) => Age::Left,
+            Some(false) => Age::Nothing,
+        });
         owner.inspect(|owner| _ = owner.purging.fetch_sub(1, Relaxed));
     }
 }

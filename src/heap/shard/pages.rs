@@ -2,7 +2,6 @@
 
 use super::chunks::{Chunks, View};
 use crate::arena::{Age, Arena, CHUNK, Density, Owner, PAGE, Run, ShardId, bytes_in, pages_under};
-use crate::os::memory;
 use crate::strategy::Placement;
 use crate::structures::runs::PageSet;
 use crate::tuning::{HUGE_AFTER, SHARD_STEP};
@@ -42,7 +41,7 @@ pub struct Claim {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Return {
     Freed,
-    /// It was [taken out](Pages::take_out), and its whole kernel pages have gone back.
+    /// It was [taken out](Pages::take_out), and has gone back. It is whole pages, or less than one.
     Purged,
     /// It was taken out, and the kernel would not have it.
     Refused,
@@ -152,14 +151,8 @@ impl Pages {
     /// Frees a run that was claimed or taken out.
     #[inline]
     pub fn take_back(&mut self, site: Site, run: Run, why: Return) {
-        if why == Return::Purged {
-            let whole = memory::whole_pages(run.start..run.end());
-            if let Some(pages) =
-                Some(whole.start.next_multiple_of(PAGE)..whole.end / PAGE * PAGE).filter(|it| !it.is_empty())
-            {
-                let pages = pages_under(&Run::between(pages.start, pages.end).within(run.start / CHUNK));
-                site.arena.chunk(run.start / CHUNK).dirty.remove(pages);
-            }
+        if why == Return::Purged && run.len >= PAGE {
+            site.arena.chunk(run.start / CHUNK).dirty.remove(pages_under(&run.within(run.start / CHUNK)));
         }
         self.taken_out -= if why == Return::Freed { 0 } else { run.len };
         if self.merge(site, run) < run.len && why == Return::Freed {

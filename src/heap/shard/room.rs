@@ -73,11 +73,17 @@ impl Shards {
     #[inline]
     pub fn take(&self, home: ShardId, need: Need) -> Option<Claim> {
         self.note_used(home);
-        let mut shard = self.lock_soon(home).unwrap_or_else(|| self.lock_another(home));
+        let mut shard = self.lock_any(home);
         match shard.find(need, need.density) {
             Some(run) if shard.is_resident(run) => shard.claim(run),
             clean => self.take_elsewhere(shard, need, clean),
         }
+    }
+
+    /// Locks the shard `home`, or another if that is held.
+    #[inline]
+    pub fn lock_any(&self, home: ShardId) -> Locked<'_> {
+        self.lock_soon(home).unwrap_or_else(|| self.lock_another(home))
     }
 
     #[cold]
@@ -124,7 +130,7 @@ impl Shards {
         }
         let lend = |len: usize| self.arena.lend(Loan { chunks: len.div_ceil(CHUNK), ..loan });
         if let Some(chunks) = lend(ample).or_else(|| (ample > room).then(|| lend(room))?) {
-            let mut shard = self.lock_soon(id).unwrap_or_else(|| self.lock_another(id));
+            let mut shard = self.lock_any(id);
             shard.adopt(chunks, need.density);
             return shard.take(need, need.density);
         }
@@ -143,9 +149,9 @@ impl Shards {
         })?;
         for missing in stretches(last + 1 - loan.chunks..last + 1, is_missing) {
             let chunks = arena.lend(Loan { chunks: missing.len(), at: Some(missing.start), ..loan })?;
-            self.lock(id).adopt(chunks, need.density);
+            self.lock_any(id).adopt(chunks, need.density);
         }
-        self.lock(id).take(need, need.density)
+        self.lock_soon(id)?.take(need, need.density)
     }
 
     /// What to ask of the arena for `len` more bytes.

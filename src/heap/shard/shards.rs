@@ -49,7 +49,12 @@ pub struct Locked<'a> {
 impl Locked<'_> {
     #[cold]
     fn open_mail(&mut self) {
-        self.shard.mail.collect().for_each(|(run, why)| self.pages.take_back(self.site, run, why));
+        self.shard.mail.collect().for_each(|(run, why)| self.take_back(run, why));
+    }
+
+    #[inline]
+    pub fn take_back(&mut self, run: Run, why: Return) {
+        self.pages.take_back(self.site, run, why);
     }
 }
 
@@ -120,14 +125,15 @@ impl Shards {
         let id = self.arena.chunk(run.start / CHUNK).owner().shard();
         // SAFETY: the caller says so.
         let wait = || (!unsafe { self.get(id).mail.post(&self.arena.map, run, why) }).then(|| self.lock(id));
-        if let Some(mut shard) = self.lock_soon(id).or_else(wait) {
-            let site = shard.site;
-            shard.pages.take_back(site, run, why);
+        match self.lock_soon(id).or_else(wait) {
+            Some(mut shard) => shard.take_back(run, why),
+            None => drop(self.try_lock(id)),
         }
     }
 
-    /// Frees the large blocks that a shard has kept whole.
-    pub fn drop_recent(&self, id: ShardId) {
+    /// Frees the large blocks that a shard has kept whole, and mail that came just as its lock was released.
+    pub fn tidy(&self, id: ShardId) {
+        (!self.get(id).mail.is_empty()).then(|| self.try_lock(id));
         while let Some(run) = self.get(id).recent.try_lock().and_then(|mut recent| recent.take_any()) {
             // SAFETY: the run is ours now.
             unsafe { self.give(run, Return::Freed) };

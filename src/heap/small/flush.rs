@@ -8,6 +8,7 @@ use super::stacks::Entry;
 use super::supply::Supply;
 use crate::arena::{CHUNK, PAGE, Run};
 use crate::os::{memory, process};
+use crate::tuning::FETCHED_SINGLY;
 use std::sync::atomic::Ordering::Relaxed;
 
 impl<'a> Supply<'a> {
@@ -77,7 +78,7 @@ impl<'a> Supply<'a> {
                 // Two threads are here, and libc knows of one. So the other takes no guard.
                 return;
             }
-            let in_use = owner.bins().filter(|&bin| !guard.stack(bin, 0).entries().is_empty());
+            let in_use = owner.bins().filter(|&bin| owner.stacks.len(bin) > 0);
             guard.steal(in_use.take_while(|_| may_go_on()), spill);
             if (owner.id == self.held || guard.are_all_guarded(owner.bins())) && may_go_on() {
                 let entries = guard.clear(owner.bins(), spill);
@@ -87,12 +88,20 @@ impl<'a> Supply<'a> {
                 }
             }
         });
+        let release = |locked: &mut Locked| {
+            owner.bins().for_each(|bin| locked.leave_current(bin));
+            locked.release_empty(usize::MAX);
+            (locked.lists.allowance, locked.lists.released) = (locked.lists.allowance / 2, 0);
+        };
         if (owner.id == self.held || owner.empty() > 0) && may_go_on() {
-            self.locked(owner, |locked| {
-                owner.bins().for_each(|bin| locked.leave_current(bin));
-                locked.release_empty(usize::MAX);
-                (locked.lists.allowance, locked.lists.released) = (locked.lists.allowance / 2, 0);
-            });
+            self.if_unlocked(owner, release);
         }
+    }
+
+    /// About how many written bytes a flush of an owner would free. Small blocks on a stack may only have been fetched.
+    pub fn kept_by(self, owner: &Owner) -> usize {
+        let size = |bin| Some(self.shards.strategy.class(bin).size()).filter(|&size| size >= FETCHED_SINGLY);
+        let on_stack = |bin| owner.stacks.len(bin) * size(bin).unwrap_or(0);
+        owner.bins().map(on_stack).sum::<usize>() + owner.empty()
     }
 }

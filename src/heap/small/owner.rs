@@ -119,11 +119,6 @@ impl Owner {
         self.empty.load(Relaxed)
     }
 
-    /// The most that its stacks and its empty spans hold now.
-    pub fn kept(&self) -> usize {
-        self.stacks.room() + self.empty()
-    }
-
     pub fn is_locked(&self) -> bool {
         self.lists.is_locked()
     }

@@ -7,6 +7,7 @@ use super::owners::SAMPLED;
 use super::stacks::Guard;
 use super::supply::{Supply, has_much_to_spare};
 use crate::arena::{Block, Class, Density, LINE, ShardId};
+use crate::heap::huge::Verdict;
 use crate::heap::request::Request;
 use crate::heap::shard::Need;
 use crate::tuning::{ALWAYS_DENSE, BORROWED_SPANS, FETCHED_SINGLY, HOT_SIZE};
@@ -103,8 +104,8 @@ impl<'a> Supply<'a> {
         // The room that the blocks leave over moves the first, by steps that keep their alignment.
         let (step, left) = (LINE.max(1 << class.size().trailing_zeros()), claim.run.len % class.size());
         let lead = if self.shards.strategy.ask(|it| it.staggers()) { claim.run.lead(step, left) } else { 0 };
-        // A sparse span makes little memory resident, and purging for its sake would only bring faults.
-        if claim.fresh > 0 && density == Density::Dense {
+        // A span that is barely written makes little memory resident, and purging for its sake would only bring faults.
+        if claim.fresh > 0 && verdict == Verdict::Written {
             self.shards.arena.budget.grown.fetch_add(claim.fresh, Relaxed);
         }
         let budget = if policy.is_eager() { 0 } else { self.budget() / 2 };

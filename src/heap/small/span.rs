@@ -206,12 +206,12 @@ impl Span {
         self.first()..self.first() + (self.capacity() - 1) * self.block_size() + 1
     }
 
-    /// Its addresses: the granules that its blocks touch.
+    /// Its addresses: the granules that its blocks touch. For a span that has gone they may be any.
     #[inline]
     pub fn range(self, map: &PageMap) -> Range<usize> {
         let (mask, end) =
-            ((1 << map.granule_shift()) - 1, self.first() + self.capacity() * self.block_size());
-        self.first() & !mask..(end + mask) & !mask
+            ((1 << map.granule_shift()) - 1, self.first().wrapping_add(self.capacity() * self.block_size()));
+        self.first() & !mask..end.wrapping_add(mask) & !mask
     }
 
     #[inline]

@@ -54,8 +54,10 @@ pub struct Stacks {
 }
 
 impl Stacks {
-    pub fn room(&self) -> usize {
-        self.room.load(Relaxed)
+    /// Any thread may ask, and may get a stale answer.
+    pub fn len(&self, bin: Bin) -> usize {
+        let head = &self.heads[usize::from(bin)];
+        head.top.load(Relaxed).saturating_sub(head.bottom.load(Relaxed)) as usize
     }
 
     #[inline(always)]
@@ -222,7 +224,7 @@ impl<'a> Stack<'a> {
 
     /// The oldest first.
     #[inline]
-    pub fn entries(self) -> &'a [Entry] {
+    fn entries(self) -> &'a [Entry] {
         self.stacks.entries.get(self.bottom()..self.head.top.load(Relaxed) as usize).unwrap_or(&[])
     }
 

@@ -80,7 +80,7 @@ fn free_between_blocks(shard: &mut Locked, mut at: usize, end: usize) -> usize {
             for offset in (free.start..free.end()).step_by(PAGE).filter(|_| free.len >= PAGE) {
                 site.arena.chunk(offset / CHUNK).ends.put(offset, false);
             }
-            shard.pages.take_back(site, free, Return::Freed);
+            shard.take_back(free, Return::Freed);
         }
         at = block.map_or(end, Run::end);
     }
