@@ -6,20 +6,20 @@
  * `valgrind --tool=callgrind --demangle=no` lists the functions that a program runs. */
 SECTIONS {
   .text.seldom : {
-    *(.text.*4heap6survey* .text.*4heap6thread4fork* .text.*4heap7outside*)
+    *(.text.*4heap6survey* .text.*4heap6thread4fork* .text.*4heap6thread4mend* .text.*4heap5shard4mail* .text.*open_mail* .text.*4heap7outside*)
     *(.text.*4heap8identify*6around* .text.*4heap8identify*8fault_of* .text.*4heap8identify*8diagnose* .text.*at_any_cost*)
     *(.text.*10polymalloc6checks* .text.*7process7checked* .text.*7process7guarded* .text.*7process5early*)
     *(.text.*4slow12move_guarded* .text.*LAST_DESTRUCTOR7release* .text.*2os6memory13inherit_again*)
     *(.text.*5arena5annex* .text.*add_annex* .text.*find_annex* .text.*start_if_due* .text.*6purger3run*)
-    *(.text.*6config*Settings3set* .text.*6config*parse_* .text.*3abi6routes*)
+    *(.text.*6config*Settings3set* .text.*6config*parse_* .text.*set_tunables* .text.*3abi6routes*)
   }
   /* What a program runs once it opens a plugin, has large blocks, or gives memory back. */
   .text.later : {
     *(.text.*3abi12deep_binding* .text.*4host6object10references* .text.*4host6object*9is_called* .text.*after_fork_in_child*)
     *(.text.*4heap5large6mapped* .text.*5arena8mappings* .text.*structures5buddy* .text.*4huge*11has_changed*)
-    *(.text.*4heap5purge5spans* .text.*4heap5purge*12purge_owners* .text.*4heap5purge*7reclaim* .text.*4heap5purge*8tend_own*)
-    *(.text.*4heap5shard4idle* .text.*5arena7lending*give_back* .text.*5arena7lending*7restock* .text.*note_unmapped*)
-    *(.text.*5arena*discard* .text.*6Policy9allowance* .text.*6Supply5flush* .text.*4Heap6detach* .text.*hook_exits6detach*)
+    *(.text.*4heap5purge5spans* .text.*4heap5purge5batch* .text.*4heap5purge5chunk* .text.*4heap5purge7reasons*)
+    *(.text.*sweep_a_slice* .text.*4heap5purge*8tend_own* .text.*5arena7lending*take_back* .text.*5arena7lending*7restock*)
+    *(.text.*5arena*discard* .text.*6Supply5flush* .text.*4Heap6detach* .text.*hook_exits6detach*)
     *(.text.*4heap6resize* .text.*4slow6resize* .text.*4heap8identify* .text.*4heap4free*GT?4free* .text.*4slow8free_for*)
     *(.text.*4heap5large* .text.*allocate_large* .text.*4heap5shard6recent* .text.*11free_prefix* .text.*8Evidence7verdict*)
   }

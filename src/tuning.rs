@@ -56,7 +56,7 @@ pub const QUIET_MS: u64 = 20;
 
 /// Memory that stays idle through one whole period goes back.
 pub const PERIOD_MS: u64 = 750;
-/// A sweep begins sooner once the heap has grown by this fraction.
+/// An early sweep begins once the heap has grown by this fraction.
 pub const TURNOVER_SHARE: usize = 16;
 /// A call spends this long on memory that is not its own, and then finishes the step that it is in.
 pub const SLICE_US: u64 = 400;

@@ -116,7 +116,7 @@ impl Backing {
     /// The run is the caller's, and its contents are not wanted.
     pub unsafe fn discard_part(&self, space: &Space, run: Run) -> bool {
         let (index, chunk) = (run.start / CHUNK, space.chunk(run.start / CHUNK));
-        // The kernel would otherwise fill the hole in again, to make a huge page.
+        // The kernel would otherwise fill the part in again, to make a huge page.
         if chunk.advised.load(Relaxed) && self.edges.load(Relaxed) < 2 * MOST_HUGE_EDGES {
             self.advise(space, index..index + 1, false);
         }

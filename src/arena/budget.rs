@@ -31,9 +31,9 @@ pub struct Budget {
     earned: AtomicUsize,
     /// What went back early and has not been wanted since: in this period, and in the one before.
     given_back: [AtomicUsize; 2],
-    /// The new memory that spans have filled since the last sweep began.
+    /// The new memory that spans have filled since the last early sweep.
     pub grown: AtomicUsize,
-    /// The spans that have emptied in that time after they were purged.
+    /// The purged spans that have emptied since the last sweep.
     pub abandoned: AtomicUsize,
     /// All the new memory since idle memory last made way for it.
     pub unpaid: AtomicUsize,

@@ -106,7 +106,7 @@ impl Space {
         self.last_annex().and_then(|_| self.find_annex(move |annex| annex.start <= offset))
     }
 
-    /// The annex in which `address` lies. This goes before the window: the kernel may have put it in a hole of that.
+    /// The annex in which `address` lies. This goes before the window: the kernel may have put it in a gap of that.
     #[inline]
     pub(super) fn annex_holding(&self, address: usize) -> Option<&Annex> {
         self.last_annex().and_then(|_| self.find_annex(move |annex| annex.offset_of(address).is_some()))

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 pub struct Sweep {
     /// How many there have been.
     pub count: AtomicUsize,
-    /// When the last one began, or zero.
+    /// When the period began, or zero.
     pub start_ms: AtomicU64,
     /// How many steps it has left: one for each owner, and then one for each chunk, from the top down.
     pub left: AtomicUsize,

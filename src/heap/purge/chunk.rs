@@ -25,6 +25,7 @@ impl Heap {
             age => goal.spans && age >= unseen,
         };
         let has_pages = match depth {
+            _ if goal.missing() == 0 => false,
             Depth::Chunks => false,
             Depth::Pages => chunk.idle() != 0,
             Depth::Aged => {
@@ -53,7 +54,7 @@ impl Heap {
         let in_spans = if has_spans && least > 1 { self.aged_in_spans(supply, index, least) } else { 0 };
         let Some(mut shard) = self.lock_chunk(index, depth) else { return true };
         if chunk.is_empty() {
-            self.surrender(shard, index, goal);
+            (goal.missing() > 0).then(|| self.surrender(shard, index, goal));
             return true;
         }
         let mut batch = Batch::NEW;
@@ -89,7 +90,7 @@ impl Heap {
     fn surrender(&self, mut shard: Locked, index: usize, goal: &mut Goal) {
         let (arena, site) = (&self.shards.arena, shard.site);
         let chunk = arena.chunk(index);
-        if goal.depth == Depth::Aged && chunk.aged.get() != chunk.idle() || goal.missing() == 0 {
+        if goal.depth == Depth::Aged && chunk.aged.get() != chunk.idle() {
             return chunk.aged.set(chunk.idle());
         }
         // A huge page is quick to give back.
@@ -148,7 +149,7 @@ fn take_pages(
         let last = has_room.then(|| nodes().find(|node| !take(node.clone())));
         last.inspect(|last| chunk.tree_swept.store(last.as_ref().map_or(0, |node| node.end as u32), Relaxed));
     }
-    if is_aging && batch.has_room() {
+    if is_aging && goal.missing() > 0 && batch.has_room() {
         chunk.aged.set(chunk.idle());
     }
     if goal.depth >= Depth::Aged && batch.has_room() {

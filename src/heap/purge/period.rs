@@ -1,6 +1,6 @@
 //! Decay: a *sweep* comes by every owner and every chunk, and what the one before found free too goes back.
 //!
-//! One begins each period, and sooner while the heap grows. There is no thread for it: whichever thread's countdown
+//! One ends each *period*, and early ones come between while the heap grows. There is no thread for it: whichever thread's countdown
 //! runs out moves it on by a slice of time, and passes over whatever is locked.
 
 use super::goal::{Depth, Goal};
@@ -71,15 +71,15 @@ impl Heap {
         self.sweep.has_thread.store(is_running, Relaxed);
     }
 
-    /// Begins a sweep if one is due, and the last still began at `start`. Returns whether one is under way.
+    /// Begins a sweep if one is due, and the period still began at `start`. Returns whether one is under way.
     fn begin_sweep(&self, start: u64, now: u64) -> bool {
         let (sweep, budget) = (&self.sweep, &self.shards.arena.budget);
-        if sweep.left.load(Relaxed) == 0
-            && self.is_sweep_due(start, now)
-            && sweep.start_ms.compare_exchange(start, now, Relaxed, Relaxed).is_ok()
-            && start != 0
-        {
-            let is_early = now.wrapping_sub(start) < self.policy().period();
+        let is_early = now.wrapping_sub(start) < self.policy().period();
+        let is_ours = || match is_early {
+            true => budget.grown.swap(0, Relaxed) > IDLE_FLOOR,
+            false => sweep.start_ms.compare_exchange(start, now, Relaxed, Relaxed).is_ok() && start != 0,
+        };
+        if sweep.left.load(Relaxed) == 0 && self.is_sweep_due(start, now) && is_ours() {
             if !is_early {
                 budget.end_period();
                 sweep.trims.store(0, Relaxed);
@@ -88,9 +88,8 @@ impl Heap {
                 }
             }
             let chunks = self.shards.arena.space().chunks();
-            budget.grown.store(0, Relaxed);
             sweep.count.fetch_add(1, Relaxed);
-            // An early sweep has seen too little time pass to judge idle pages, unless the program has moved on to other sizes.
+            // Too little time has passed to judge idle pages, unless the program has moved on to other sizes.
             let has_moved_on = budget.abandoned.swap(0, Relaxed) > SHARD_STEP;
             sweep.spares_pages.store(is_early && !has_moved_on, Relaxed);
             sweep.chunks.store(chunks, Relaxed);

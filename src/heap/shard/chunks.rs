@@ -8,7 +8,7 @@ use crate::strategy::Placement;
 use crate::structures::runs::PageSet;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// Four lists for holes of 1 to 8 KiB, one for each count of pages up to a chunk, and one for each count of chunks.
+/// Four lists for free nodes of 1 to 8 KiB, one for each count of pages up to a chunk, and one for each count of chunks.
 const LISTS: usize = 256;
 const BELOW_A_PAGE: usize = 4;
 /// How many chunks of a list whose runs differ in length are tried, before a longer list.
