@@ -131,6 +131,8 @@ impl Evidence {
             None => match (1..=ALIKE).find_map(|apart| score(own.wrapping_sub(apart)).or(score(own + apart)))
             {
                 Some(DENSE..) => Verdict::Written,
+                // The copy fills a good part of it, and one that is this large is soon judged.
+                _ if request.grows && size >= EXAMINE_EVERY => Verdict::Written,
                 _ => Verdict::Unknown,
             },
         }

@@ -78,10 +78,8 @@ impl Shards {
 
     pub fn allocate_mapped(&self, id: ShardId, request: Request) -> Option<Block> {
         let (size, evidence) = (request.size, &self.get(id).evidence);
-        // A block that grows is about to be copied to, so its front is no guess.
-        let verdict = evidence.verdict(request);
-        let is_written = verdict == Verdict::Written || request.grows && verdict == Verdict::Unknown;
-        let huge = size >= *GUESSED.start() && self.arena.policy.grants_huge(is_written);
+        let huge = size >= *GUESSED.start()
+            && self.arena.policy.grants_huge(evidence.verdict(request) == Verdict::Written);
         let block = self.map_alone(request, huge)?;
         self.arena.budget.unpaid.fetch_add(size, Relaxed);
         if !huge && self.is_guessed(id, request) {
