@@ -113,7 +113,8 @@ const char *polymalloc_strategy(void);
 const char *polymalloc_version(void);
 
 /**
- * Fills in `stats`. This walks the heap, and other threads run on meanwhile.
+ * Fills in `stats`. This walks the heap, and other threads run on meanwhile. In a large heap, calls that follow each
+ * other closely share one walk.
  *
  * Pass `sizeof *stats` as `size`, and later versions can add fields without breaking your program. Returns
  * the number of bytes that this version knows and filled in. Any more are zeroed.
@@ -121,7 +122,8 @@ const char *polymalloc_version(void);
  * # Safety
  * `stats` is null or has room for `size` bytes.
  */
-size_t polymalloc_get_stats(struct polymalloc_stats *stats, size_t size);
+size_t polymalloc_get_stats(struct polymalloc_stats *stats,
+                            size_t size);
 
 /**
  * Fills in up to `count` of `rows`, one for each block size that the heap has. Pass `sizeof *rows` as

@@ -74,7 +74,7 @@ static double bystander_of(size_t total) {
 static double bystander(void) { return bystander_of(400 * MIB); }
 static double bystander_2g(void) { return bystander_of(2048 * MIB); }
 
-/* A cache of 256 MiB moves on to larger values. Every call is timed, and pays for its own page tables. */
+/* A cache moves on to larger values. Every call is timed. */
 static double turnover(void) {
     static void *values[1 << 17];
     for (size_t least = 256; least <= 2 * KIB; least *= 2) {

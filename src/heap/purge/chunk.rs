@@ -127,8 +127,8 @@ fn take_pages(
     };
     let age = chunk.in_tree.get();
     let has_nodes = goal.depth == Depth::All || is_aging && goal.spans && age < Age::New;
-    // SAFETY: the chunk is this shard's, and we hold its lock.
     let next_node = |from| {
+        // SAFETY: the chunk is this shard's, and we hold its lock.
         (has_nodes && age > Age::Nothing).then(|| unsafe { site.placement.small_node(chunk, from) })?
     };
     let nodes =
