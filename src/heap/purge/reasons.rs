@@ -102,6 +102,8 @@ impl Heap {
     fn purge_all(&self, local: &Local, spared: usize) -> bool {
         let (arena, _visit) = (&self.shards.arena, self.enter(local));
         let before = arena.backing.given_back();
+        // This does all that an early sweep would.
+        arena.budget.grown.store(0, Relaxed);
         let owners = self
             .threads
             .owners
