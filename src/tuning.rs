@@ -60,7 +60,7 @@ pub const PERIOD_MS: u64 = 750;
 pub const TURNOVER_SHARE: usize = 16;
 /// A call spends this long on memory that is not its own, and then finishes the step that it is in.
 pub const SLICE_US: u64 = 400;
-/// What may stay idle in any case.
+/// What may stay idle, except at the end of a burst.
 pub const IDLE_FLOOR: usize = 4 * MIB;
 /// A program that frees up to this much and soon wants it again may keep it. A larger burst always goes back.
 pub const LARGEST_CYCLE: usize = 256 * MIB;
@@ -96,8 +96,8 @@ pub const MOST_MAPPINGS: usize = 32 * 1024;
 
 // ---- Huge pages ----
 
-/// A shard's dense blocks get huge pages once they have grown by this much beyond its first chunk, so that small programs pay nothing.
-pub const HUGE_AFTER: usize = 2 * MIB;
+/// A shard's dense blocks get huge pages once they have grown by this much, so that small programs pay nothing.
+pub const HUGE_AFTER: usize = 4 * MIB;
 /// Each edge between huge and small pages is a mapping to the kernel.
 pub const MOST_HUGE_EDGES: isize = 8192;
 /// Blocks up to here leave hardly a page of their span unwritten. Larger ones must show that they are written.

@@ -66,12 +66,13 @@ impl Budget {
         self.earned() + self.given_back.iter().map(|len| len.load(Relaxed)).sum::<usize>()
     }
 
-    /// What may stay idle. The end of a very large burst forfeits all that was earned.
+    /// What may stay idle. The end of a burst takes the floor away, and that of a very large one all that was earned.
     pub fn allowance(&self, usage: Usage) -> usize {
         if usage.is_burst_over() && usage.streak > LARGEST_CYCLE {
             lower(&self.earned, usize::MAX);
         }
-        IDLE_FLOOR + usage.in_use / WORTHWHILE + self.earned()
+        let has_floor = !usage.is_burst_over() || usage.streak <= END_OF_BURST * IDLE_FLOOR;
+        usize::from(has_floor) * IDLE_FLOOR + usage.in_use / WORTHWHILE + self.earned()
     }
 
     /// What may stay idle while the heap grows for a run of `len` bytes, with this much `in_use`: what adds nothing to
@@ -131,7 +132,7 @@ mod tests {
     #[test]
     fn only_the_end_of_a_larger_burst_forfeits_what_was_earned() {
         let allowance = |in_use, idle| asked_again_after(0).allowance(Usage { in_use, idle, streak: idle });
-        assert!(allowance(0, LARGEST_CYCLE) > 200 * MIB && allowance(100 * MIB, 500 * MIB) > 200 * MIB);
-        assert_eq!(allowance(0, LARGEST_CYCLE + 1), IDLE_FLOOR);
+        assert!(allowance(0, LARGEST_CYCLE) >= 200 * MIB && allowance(100 * MIB, 500 * MIB) > 200 * MIB);
+        assert_eq!(allowance(0, LARGEST_CYCLE + 1), 0);
     }
 }

@@ -77,8 +77,10 @@ impl Heap {
         let (arena, usage) = (&self.shards.arena, self.shards.usage());
         let allowance = arena.budget.allowance_in_growth(usage.in_use + arena.mappings.bytes(), len);
         let wanted = usage.idle.saturating_sub(allowance.max(self.policy().kept()));
-        if wanted == 0 || self.purge(local, TOP, &mut Goal::new(&self.clock, Depth::Chunks, wanted, 0)) {
-            arena.budget.unpaid.store(0, Relaxed);
+        // As much as the new memory that takes its place is this call's own.
+        let own = arena.budget.unpaid.swap(0, Relaxed);
+        if wanted > 0 {
+            self.purge(local, TOP, &mut Goal::new(&self.clock, Depth::Chunks, wanted, own));
         }
     }
 

@@ -118,7 +118,13 @@ impl Shards {
 
     /// Gets more chunks. If the kernel has none, any room in any shard will do.
     #[cold]
-    fn grow(&self, shard: Locked, need: Need) -> Option<Claim> {
+    fn grow(&self, shard: Locked, mut need: Need) -> Option<Claim> {
+        if need.len <= MAX_SPAN
+            && [Density::Dense, Density::Sparse].map(|it| shard.pages.extent(it)) == [0; 2]
+        {
+            // The first chunk serves both kinds, and will mostly hold small blocks.
+            need.density = Density::Dense;
+        }
         let (id, room) = (shard.site.shard, shard.site.placement.room_for(need.len, need.align));
         let ample = (4 * room).min(BOUGHT_TOGETHER).min(shard.pages.extent(need.density) / 4).max(room);
         let loan = self.loan_for(&shard, need.density, room);
