@@ -29,7 +29,7 @@ impl Heap {
             Depth::Chunks => false,
             Depth::Pages => chunk.idle() != 0,
             Depth::Aged => {
-                chunk.idle() != chunk.aged.get() || bytes_in(chunk.idle()) >= self.least_to_purge(index)
+                chunk.idle() != chunk.aged.get() || bytes_in(chunk.idle()) >= self.least_to_purge(index, goal)
             }
             Depth::All => chunk.idle() != 0 || chunk.free.get() != 0 && chunk.huge.load(Relaxed),
         };
@@ -38,15 +38,17 @@ impl Heap {
             || self.step(supply, index, goal, has_spans)
     }
 
-    /// How much must go from a chunk at once.
-    fn least_to_purge(&self, index: usize) -> usize {
-        if self.shards.arena.chunk(index).huge.load(Relaxed) { CHUNK / WORTHWHILE } else { 1 }
+    /// How much must go from a chunk at once. A little is not worth a huge page, or the faults that a sweep risks
+    /// when it comes too early to want idle pages.
+    fn least_to_purge(&self, index: usize, goal: &Goal) -> usize {
+        let is_dear = goal.wanted == 0 || self.shards.arena.chunk(index).huge.load(Relaxed);
+        if is_dear { CHUNK / WORTHWHILE } else { 1 }
     }
 
     #[inline(never)]
     fn step(&self, supply: Supply, index: usize, goal: &mut Goal, has_spans: bool) -> bool {
         let (chunk, depth) = (self.shards.arena.chunk(index), goal.depth);
-        let least = if depth == Depth::Aged { self.least_to_purge(index) } else { 0 };
+        let least = if depth == Depth::Aged { self.least_to_purge(index, goal) } else { 0 };
         // Splitting a huge page takes half a slice.
         if chunk.huge.load(Relaxed) && !chunk.is_empty() && !goal.may_take_long() {
             return false;
