@@ -27,19 +27,23 @@ pub struct Piece {
 pub struct Batch {
     pieces: [Piece; BATCH],
     len: usize,
-    stretches: usize,
+    /// How many more stretches it takes.
+    room: usize,
 }
 
 impl Batch {
-    pub const NEW: Self =
-        Self { pieces: [Piece { run: Run { start: 0, len: 0 }, span: None }; _], len: 0, stretches: 0 };
+    /// To split a huge page takes as long as a whole batch, so the stretch that does it is a step by itself.
+    pub fn new(splits: bool) -> Self {
+        let room = if splits { 1 } else { BATCH };
+        Self { pieces: [Piece { run: Run { start: 0, len: 0 }, span: None }; _], len: 0, room }
+    }
 
     pub fn pieces(&self) -> &[Piece] {
         &self.pieces[..self.len]
     }
 
     pub fn has_room(&self) -> bool {
-        self.stretches < BATCH
+        self.room > 0
     }
 
     /// Adds a piece that nobody else can use until it is put back. Returns whether there is room for more.
@@ -48,7 +52,7 @@ impl Batch {
         let place = self.pieces().partition_point(|other| other.run.start < piece.run.start);
         self.pieces.copy_within(place..self.len, place + 1);
         self.pieces[place] = piece;
-        (self.len, self.stretches) = (self.len + 1, self.stretches + stretches.max(1));
+        (self.len, self.room) = (self.len + 1, self.room.saturating_sub(stretches.max(1)));
         self.has_room()
     }
 

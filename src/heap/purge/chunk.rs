@@ -49,8 +49,8 @@ impl Heap {
     fn step(&self, supply: Supply, index: usize, goal: &mut Goal, has_spans: bool) -> bool {
         let (chunk, depth) = (self.shards.arena.chunk(index), goal.depth);
         let least = if depth == Depth::Aged { self.least_to_purge(index, goal) } else { 0 };
-        // Splitting a huge page takes half a slice.
-        if chunk.huge.load(Relaxed) && !chunk.is_empty() && !goal.may_take_long() {
+        let splits = chunk.huge.load(Relaxed) && !chunk.is_empty();
+        if splits && !goal.may_take_long() {
             return false;
         }
         let in_spans = if has_spans && least > 1 { self.aged_in_spans(supply, index, least) } else { 0 };
@@ -59,7 +59,7 @@ impl Heap {
             (goal.missing() > 0).then(|| self.surrender(shard, index, goal));
             return true;
         }
-        let mut batch = Batch::NEW;
+        let mut batch = Batch::new(splits);
         let may_purge =
             depth > Depth::Chunks && take_pages(&mut shard, index, goal, (least, in_spans), &mut batch);
         drop(shard);
