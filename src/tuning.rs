@@ -59,7 +59,7 @@ pub const PERIOD_MS: u64 = 750;
 /// An early sweep begins once the heap has grown by this fraction.
 pub const TURNOVER_SHARE: usize = 16;
 /// A call spends this long on memory that is not its own, and then finishes the step that it is in.
-pub const SLICE_US: u64 = 300;
+pub const SLICE_US: u64 = 400;
 /// What may stay idle, except at the end of a burst.
 pub const IDLE_FLOOR: usize = 4 * MIB;
 /// A program that frees up to this much and soon wants it again may keep it. A larger burst always goes back.

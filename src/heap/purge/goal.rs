@@ -60,9 +60,9 @@ impl<'a> Goal<'a> {
         !self.is_cut_short && self.is_within(SLICE_US)
     }
 
-    /// Whether half the slice is left. If not, it ends here.
+    /// Whether most of the slice is left. If not, it ends here.
     pub fn may_take_long(&mut self) -> bool {
-        self.is_cut_short = !self.is_within(SLICE_US / 2);
+        self.is_cut_short = !self.is_within(SLICE_US / 4);
         !self.is_cut_short
     }
 }
