@@ -94,7 +94,7 @@ fn a_stopped_process_is_read_whole_and_stays_stopped() {
         stage.output(&script(&format!(
             "start polymalloc run -s {strategy} ./subject hoard ready idle
              kill -STOP $pid
-             await grep -q '^State:.T' /proc/$pid/status
+             await stopped $pid
              polymalloc snapshot $pid -o r.json
              polymalloc profile $pid --for 10ms >/dev/null
              polymalloc map r.json -o page.html
@@ -276,7 +276,7 @@ fn a_heap_with_overwritten_records_cannot_crash_or_hang_the_command() {
         let pid = child.id();
         stage.output(&script(&format!(
             "await test -s pid; rm pid; polymalloc profile {pid} --for 100ms >/dev/null
-             kill -STOP {pid}; await grep -q '^State:.T' /proc/{pid}/status"
+             kill -STOP {pid}; await stopped {pid}"
         )));
         let memory = fs::File::options().read(true).write(true).open(format!("/proc/{pid}/mem")).unwrap();
         let words = words_in_use(pid, &memory);

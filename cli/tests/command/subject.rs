@@ -14,6 +14,7 @@ pub const MIB: u64 = 1 << 20;
 /// `sampled FUNCTION FILE`, which takes a snapshot and asks whether that function is among its call sites.
 const FUNCTIONS: &str = r#"set -e
     await() { for _ in $(seq 3000); do "$@" && return; sleep 0.01; done; echo "never: $*" >&2; exit 1; }
+    stopped() { grep -q '^State:.T' /proc/$1/status && ! grep -q '^State:.[^T]' /proc/$1/task/*/status; }
     sampled() { polymalloc snapshot $pid -o $2; grep -q $1 $2; }
     start() {
         rm -f pid
