@@ -98,7 +98,7 @@ fn a_stopped_process_is_read_whole_and_stays_stopped() {
              polymalloc snapshot $pid -o r.json
              polymalloc profile $pid --for 10ms >/dev/null
              polymalloc map r.json -o page.html
-             grep -q '^State:.T' /proc/$pid/status"
+             stopped $pid"
         )));
         let last = &report(&stage, "r.json")["last"];
         for figure in [&last["totals"]["in_use"], &last["resident"]["heap"], &last["resident"]["anonymous"]] {
