@@ -9,6 +9,7 @@ SECTIONS {
     *(.text.*4heap6survey* .text.*4heap6thread4fork* .text.*4heap6thread4mend* .text.*4heap5shard4mail* .text.*open_mail* .text.*4heap7outside*)
     *(.text.*4heap8identify*6around* .text.*4heap8identify*8fault_of* .text.*4heap8identify*8diagnose* .text.*at_any_cost*)
     *(.text.*10polymalloc6checks* .text.*7process7checked* .text.*7process7guarded* .text.*7process5early*)
+    *(.text.*7process8labelled* .text.*7process5leaks* .text.*4host4exit* .text.*4host6socket*)
     *(.text.*4slow12move_guarded* .text.*LAST_DESTRUCTOR7release* .text.*2os6memory13inherit_again*)
     *(.text.*5arena5annex* .text.*add_annex* .text.*find_annex* .text.*start_if_due* .text.*6purger3run*)
     *(.text.*6config*Settings3set* .text.*6config*parse_* .text.*set_tunables* .text.*3abi6routes*)

@@ -37,6 +37,8 @@ pub enum Check {
     Frees,
     Sampled,
     Full,
+    /// As `Frees`, and each block is labelled with its stack. [`Settings::leaks`] asks for this.
+    Labels,
 }
 
 /// Where the heap asks for transparent huge pages.
@@ -57,6 +59,8 @@ pub struct Settings<'a> {
     pub check: Check,
     /// The `polymalloc` command, which puts names to the stacks of a diagnosis.
     pub symbolizer: Option<&'a [u8]>,
+    /// Where `polymalloc run --leaks` waits to hear of the exit.
+    pub leaks: Option<&'a [u8]>,
     /// In bytes.
     pub limit: Option<usize>,
     pub huge_pages: HugePages,
@@ -139,6 +143,10 @@ impl<'a> Settings<'a> {
             }
         }
         tunables.inspect(|list| settings.set_tunables(list));
+        // The fences of `Full` are labels too.
+        if settings.leaks.is_some() && settings.check != Check::Full {
+            settings.check = Check::Labels;
+        }
         settings
     }
 
@@ -190,6 +198,7 @@ impl<'a> Settings<'a> {
                     choices.into_iter().find(|(name, _)| is(name)).ok_or("frees, sampled or full")?.1;
             }
             b"SYMBOLIZER" => self.symbolizer = Some(value),
+            b"LEAKS" => self.leaks = Some(word),
             b"THP" => {
                 let choices =
                     [("auto", HugePages::Auto), ("never", HugePages::Never), ("always", HugePages::Always)];
@@ -285,6 +294,7 @@ mod tests {
             strategy: StrategyKind::Buddy,
             check: Check::Full,
             symbolizer: None,
+            leaks: None,
             limit: Some(2 << 30),
             huge_pages: HugePages::Never,
             purge_ms: Some(0),

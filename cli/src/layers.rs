@@ -7,6 +7,8 @@
 
 #[path = "../layers/arena/mod.rs"]
 pub mod arena;
+#[path = "../layers/checks/mod.rs"]
+pub mod checks;
 #[path = "../layers/config.rs"]
 pub mod config;
 #[path = "../layers/fault.rs"]

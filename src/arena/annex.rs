@@ -25,7 +25,7 @@ pub struct Annex {
     pub(crate) end: usize,
     /// The one whose `end` is this one's `start`, or none after the window.
     pub(crate) previous: Option<&'static Annex>,
-    tables_len: usize,
+    pub(crate) tables_len: usize,
 }
 
 impl Annex {

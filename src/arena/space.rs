@@ -34,7 +34,7 @@ pub struct Space {
     pub(crate) len: AtomicUsize,
     /// The last annex, or null. This and `len` change only under the arena's lock.
     pub(crate) annex: AtomicPtr<Annex>,
-    tables: [Table; 3],
+    pub(crate) tables: [Table; 3],
 }
 
 fn places(window: Addresses) -> [Place; 3] {
@@ -215,6 +215,14 @@ impl Space {
         let _ =
             self.base.compare_exchange(0, self.origin.load(Acquire) - CHUNK / 2 + 2 * room, AcqRel, Acquire);
         Ok(())
+    }
+
+    /// The start and the length of each of a window's tables, from copies of their words.
+    pub fn tables_of(window: Addresses, states: [usize; 3]) -> [(usize, usize); 3] {
+        std::array::from_fn(|index| {
+            let (Place { origin, descends }, len) = (places(window)[index], Table::mapped_in(states[index]));
+            (if descends { origin.wrapping_sub(len) } else { origin }, len)
+        })
     }
 
     /// The addresses of a run.

@@ -33,6 +33,7 @@ impl Place {
 }
 
 /// The bytes that are mapped, plus the number of threads that are trying to map the next step.
+#[repr(transparent)]
 pub struct Table(AtomicUsize);
 
 impl Table {
@@ -41,7 +42,12 @@ impl Table {
     }
 
     pub fn mapped(&self) -> usize {
-        self.0.load(Acquire) / STEP * STEP
+        Self::mapped_in(self.0.load(Acquire))
+    }
+
+    /// The same from a copy of its word.
+    pub fn mapped_in(state: usize) -> usize {
+        state / STEP * STEP
     }
 
     /// Offers a place for the table. `map` maps the first step there, and succeeds for one thread only.

@@ -2,6 +2,7 @@
 //!
 //! Start with `allocate.rs`, `free.rs` and `resize.rs`. Each module here uses only those in the groups above it.
 
+mod remote;
 mod request;
 
 mod huge;
@@ -32,9 +33,10 @@ mod verify;
 mod tests;
 
 pub use found::{Found, Kind};
+pub use remote::{Memory, element};
 pub use request::Request;
 pub use resize::{is_growing, with_headroom};
 pub use small::{Errand, Owner, Span};
 pub use state::{Gauges, Heap};
-pub use survey::{Extent, ExtentKind, LAYOUT, Memory, Totals, survey};
+pub use survey::{Bits, Extent, ExtentKind, LAYOUT, Totals, survey, survey_chunk, survey_records};
 pub use thread::{Local, OwnLocal};

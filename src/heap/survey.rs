@@ -5,26 +5,19 @@
 //! extents that come out are always in order and apart, and they are exact if no thread was allocating.
 
 use super::large::Large;
-use super::small::{Owner, Tag};
+use super::remote::{Copy, HIGHEST, Memory, Own, segments, word};
+use super::small::{FIRST_HELD, Owner, Tag};
 use super::state::Heap;
 use crate::arena::{
     Addresses, Annex, CHUNK, Chunk, Class, ENTRY_BYTES, Entry, MappingSlot, PAGE, RESERVED, Record, Run,
-    WINDOW,
+    Space, WINDOW,
 };
 use crate::config::StrategyKind;
-use crate::os::segments::{self, LEVELS, Segments};
 use crate::strategy::{BINS, MAX_SPAN, Placement};
 use crate::structures::runs::PageSet;
 use crate::tuning::MOST_OWNERS;
 use std::mem::offset_of;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::SeqCst;
-
-/// The memory of the process that has the heap.
-pub trait Memory {
-    /// Copies the words at `address`, a multiple of 8. Returns false if they cannot be read.
-    fn read(&self, address: usize, words: &mut [u64]) -> bool;
-}
+use std::ops::Range;
 
 /// A stretch of memory that is all of one kind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,6 +40,7 @@ pub enum ExtentKind {
         capacity: usize,
         live: usize,
         purged: usize,
+        bits: Bits,
     },
     /// One block in the arena, of `size` bytes from `lead` bytes on.
     Large {
@@ -58,6 +52,26 @@ pub enum ExtentKind {
     },
     /// One block with a mapping of its own.
     Mapping,
+}
+
+/// Where a span's bitmaps lie. The shared one is left out if it has no bit set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Bits {
+    own: usize,
+    shared: Option<usize>,
+}
+
+impl Bits {
+    /// Which of 64 blocks are free, from block `64 * index` on.
+    pub fn free(self, memory: &impl Memory, index: usize) -> Option<u64> {
+        let shared = self.shared.map_or(Some(0), |shared| word(memory, shared + 8 * index))?;
+        Some((word(memory, self.own + 8 * index)? ^ shared) as u64)
+    }
+
+    /// The addresses of the span's record, up to the end of its own bitmap of `words`.
+    pub fn record(self, words: usize) -> Range<usize> {
+        self.own - size_of::<Record>()..self.own + 8 * words
+    }
 }
 
 /// What the extents of a survey do not show.
@@ -82,6 +96,8 @@ const PEAK: usize = offset_of!(Heap, shards.arena.quota.peak);
 const MAPPINGS: usize = offset_of!(Heap, shards.arena.mappings.slots);
 const STRATEGY: usize = offset_of!(Heap, shards.strategy);
 const OWNERS: usize = offset_of!(Heap, threads.owners.vacancies.made);
+const TABLES: usize = offset_of!(Heap, shards.arena.map.space.tables);
+const OWNER_TABLE: usize = offset_of!(Heap, threads.owners.table);
 const THREADS: usize = offset_of!(Heap, threads.registry.active);
 
 /// Two builds that agree on this can survey each other's heaps. The first number rises when a field changes its
@@ -99,6 +115,9 @@ pub const LAYOUT: u64 = {
         STRATEGY,
         OWNERS,
         THREADS,
+        TABLES,
+        OWNER_TABLE,
+        size_of::<Heap>(),
         size_of::<Owner>(),
         size_of::<Chunk>(),
         size_of::<Record>(),
@@ -113,55 +132,14 @@ pub const LAYOUT: u64 = {
     hash
 };
 
-/// Far above any address that a process has.
-const HIGHEST: usize = 1 << 57;
-
-/// Some words of a record, by the offsets of its fields.
-struct Copy<const WORDS: usize>([u64; WORDS]);
-
-impl<const WORDS: usize> Copy<WORDS> {
-    fn of(memory: &impl Memory, address: usize) -> Option<Self> {
-        let mut words = [0; WORDS];
-        (address.is_multiple_of(8) && address < HIGHEST && memory.read(address, &mut words))
-            .then_some(Self(words))
-    }
-
-    fn field(&self, offset: usize, bytes: usize) -> usize {
-        (self.0[offset / 8] >> (offset % 8 * 8) & u64::MAX >> (64 - 8 * bytes)) as usize
-    }
-
-    fn pages(&self, offset: usize) -> PageSet {
-        PageSet::from(self.0[offset / 8]) | PageSet::from(self.0[offset / 8 + 1]) << 64
-    }
-}
-
 type ChunkCopy = Copy<{ size_of::<Chunk>() / 8 }>;
-
-fn word(memory: &impl Memory, address: usize) -> Option<usize> {
-    Copy::<1>::of(memory, address).map(|word| word.0[0] as usize)
-}
 
 /// Visits the arena of the heap at `heap` in order of offset, and then its mappings in no order. `None` if no
 /// heap can be read there. It allocates nothing.
 pub fn survey(memory: &impl Memory, heap: usize, visit: &mut dyn FnMut(Extent)) -> Option<Totals> {
-    (heap < HIGHEST).then_some(())?;
+    let walk = Walk::over(memory, heap, 0..WINDOW, visit)?;
+    let (len, geometry) = (walk.len, walk.addresses.geometry);
     let strategy = *StrategyKind::ALL.get(word(memory, heap + STRATEGY)? & 0xff)?;
-    // With an annex, the window has its last length. So the annex is read first.
-    let last_annex = word(memory, heap + ANNEX)?;
-    let window_len = word(memory, heap + LEN)?;
-    let [base, origin, granule_shift] = Copy::<3>::of(memory, heap + SPACE)?.0.map(|word| word as usize);
-    let geometry =
-        if granule_shift == PAGE.ilog2() as usize { Placement::FirstFit } else { Placement::Buddy }
-            .geometry();
-
-    let window = Addresses::of_window(base, origin, geometry);
-    let mut walk = Walk { memory, addresses: window, len: 0, visit, free: None, resident: 0, spans: 0 };
-    walk.stretch(window, window_len)?;
-    if last_annex != 0 {
-        walk.annexes(last_annex)?;
-    }
-    let len = walk.len;
-    walk.end_free();
     let [given_back, peak, threads, owners] =
         [GIVEN_BACK, PEAK, THREADS, OWNERS].map(|field| word(memory, heap + field).unwrap_or(0).min(HIGHEST));
     let metadata = (walk.resident >> geometry.granule_shift) * ENTRY_BYTES
@@ -169,30 +147,63 @@ pub fn survey(memory: &impl Memory, heap: usize, visit: &mut dyn FnMut(Extent)) 
         + len / CHUNK * geometry.header_bytes
         + owners.min(MOST_OWNERS) * Owner::USUALLY_RESIDENT;
 
-    for_each_element::<MappingSlot>(memory, heap + MAPPINGS, |slot| {
-        let [address, len] = Copy::<2>::of(memory, slot)?.0.map(|word| word as usize);
+    let slots =
+        segments::<MappingSlot>(memory, heap + MAPPINGS).flat_map(|it| it.step_by(size_of::<MappingSlot>()));
+    for slot in slots.map_while(|slot| Copy::<2>::of(memory, slot)) {
+        let [address, len] = slot.0.map(|word| word as usize);
         if len > RESERVED && address < HIGHEST && len < HIGHEST >> 10 {
             visit(Extent { address, offset: 0, len, kind: ExtentKind::Mapping });
         }
-        Some(())
-    });
+    }
     Some(Totals { strategy, len, metadata, given_back, peak, threads })
 }
 
-/// Visits the address of each element of the [`Segments`] at `address`, for as long as they can be read.
-fn for_each_element<T: segments::Zeroable>(
+/// Visits the blocks and spans that start in one chunk. What reaches into it from another shows as free.
+pub fn survey_chunk(
     memory: &impl Memory,
-    address: usize,
-    mut visit: impl FnMut(usize) -> Option<()>,
+    heap: usize,
+    index: usize,
+    visit: &mut dyn FnMut(Extent),
 ) -> Option<()> {
-    (0..LEVELS).try_for_each(|level| {
-        let start = match level {
-            0 => address + offset_of!(Segments<T>, inline),
-            _ => word(memory, address + offset_of!(Segments<T>, mapped) + 8 * level)
-                .filter(|start| (1..HIGHEST).contains(start))?,
-        };
-        (0..segments::len_of(level)).try_for_each(|index| visit(start + index * size_of::<T>()))
-    })
+    Walk::over(memory, heap, index * CHUNK..(index + 1) * CHUNK, visit).map(drop)
+}
+
+/// Visits the memory in which the heap keeps addresses of blocks for itself. Those keep no block alive.
+pub fn survey_records(memory: &impl Memory, heap: usize, visit: &mut dyn FnMut(Range<usize>)) -> Option<()> {
+    let window = window(memory, heap)?;
+    let mut piece = |start: usize, len: usize| {
+        if (1..HIGHEST).contains(&start) && len < HIGHEST {
+            visit(start..start + len);
+        }
+    };
+    piece(heap, size_of::<Heap>());
+    let tables = Copy::<3>::of(memory, heap + TABLES)?.0.map(|state| state as usize);
+    Space::tables_of(window, tables).into_iter().for_each(|(start, len)| piece(start, len));
+    for annex in annexes(memory, word(memory, heap + ANNEX)?) {
+        piece(annex, word(memory, annex + offset_of!(Annex, tables_len))?);
+    }
+    for id in 0..FIRST_HELD + word(memory, heap + OWNERS)?.min(MOST_OWNERS) {
+        piece(word(memory, heap + OWNER_TABLE + 8 * id)?, size_of::<Owner>());
+    }
+    segments::<MappingSlot>(memory, heap + MAPPINGS).for_each(|slots| piece(slots.start, slots.len()));
+    Some(())
+}
+
+fn window(memory: &impl Memory, heap: usize) -> Option<Addresses> {
+    (heap < HIGHEST).then_some(())?;
+    let [base, origin, granule_shift] = Copy::<3>::of(memory, heap + SPACE)?.0.map(|word| word as usize);
+    let placement =
+        if granule_shift == PAGE.ilog2() as usize { Placement::FirstFit } else { Placement::Buddy };
+    Some(Addresses::of_window(base, origin, placement.geometry()))
+}
+
+/// The addresses of the annexes from the one at `last` back to the first. Each names only the one before it.
+fn annexes(memory: &impl Memory, last: usize) -> impl Iterator<Item = usize> {
+    /// Annexes grow by half, unless memory is short.
+    const MOST: usize = 4096;
+    let is_one = |address: &usize| (1..HIGHEST).contains(address);
+    let previous = move |annex: &usize| word(memory, annex + offset_of!(Annex, previous)).filter(is_one);
+    std::iter::successors(Some(last).filter(is_one), previous).take(MOST)
 }
 
 struct Walk<'a, M> {
@@ -200,6 +211,8 @@ struct Walk<'a, M> {
     /// Those of the window or annex that is being walked, and the offset at which that ends.
     addresses: Addresses,
     len: usize,
+    /// The offsets to report.
+    wanted: Range<usize>,
     visit: &'a mut dyn FnMut(Extent),
     /// Free memory that has not been reported yet, since more like it may follow.
     free: Option<Extent>,
@@ -207,35 +220,48 @@ struct Walk<'a, M> {
     spans: usize,
 }
 
-impl<M: Memory> Walk<'_, M> {
+impl<'a, M: Memory> Walk<'a, M> {
+    fn over(
+        memory: &'a M,
+        heap: usize,
+        wanted: Range<usize>,
+        visit: &'a mut dyn FnMut(Extent),
+    ) -> Option<Self> {
+        (heap < HIGHEST).then_some(())?;
+        // With an annex, the window has its last length. So the annex is read first.
+        let last_annex = word(memory, heap + ANNEX)?;
+        let window_len = word(memory, heap + LEN)?;
+        let addresses = window(memory, heap)?;
+        let mut walk = Self { memory, addresses, len: 0, wanted, visit, free: None, resident: 0, spans: 0 };
+        walk.stretch(addresses, window_len)?;
+        if last_annex != 0 {
+            walk.annexes(last_annex)?;
+        }
+        walk.end_free();
+        Some(walk)
+    }
+
     /// Reports the window or annex that follows those before, and ends at the offset `end`.
     fn stretch(&mut self, addresses: Addresses, end: usize) -> Option<()> {
         let mut at = self.len;
         (end == at || (at..=WINDOW).contains(&end) && end.is_multiple_of(CHUNK)).then_some(())?;
         (end == at || addresses.address(end) < HIGHEST).then_some(())?;
         (self.addresses, self.len) = (addresses, end);
-        while at < end {
+        at = at.max(self.wanted.start);
+        while at < end.min(self.wanted.end) {
             at = self.chunk(at)?;
         }
         Some(())
     }
 
-    /// Reports the annexes up to the one at `last`. Each names only the one before it.
+    /// Reports the annexes up to the one at `last`.
     fn annexes(&mut self, last: usize) -> Option<()> {
-        /// Annexes grow by half, unless memory is short.
-        const MOST: usize = 4096;
         let (memory, geometry) = (self.memory, self.addresses.geometry);
-        let read = |address| Copy::<{ size_of::<Annex>() / 8 }>::of(memory, address).filter(|_| address != 0);
-        let previous =
-            |address| word(memory, address + offset_of!(Annex, previous)).filter(|&it| it < HIGHEST);
         let mut done = 0;
         while done != last {
-            let list = std::iter::successors(Some(last).filter(|&it| it < HIGHEST), |&annex| previous(annex));
-            done = list
-                .take(MOST)
-                .take_while(|&annex| annex != 0)
-                .find(|&annex| previous(annex) == Some(done))?;
-            let annex = read(done)?;
+            done = annexes(memory, last)
+                .find(|annex| word(memory, annex + offset_of!(Annex, previous)) == Some(done))?;
+            let annex = Copy::<{ size_of::<Annex>() / 8 }>::of(memory, done)?;
             let [base, headers, entries, records] = std::array::from_fn(|index| annex.0[index] as usize);
             let [start, end] =
                 [offset_of!(Annex, start), offset_of!(Annex, end)].map(|at| annex.field(at, 8));
@@ -319,13 +345,12 @@ impl<M: Memory> Walk<'_, M> {
         let is_in_place = address == self.addresses.record(run)
             && own + 8 * shared == self.addresses.shared_bitmap(run, words);
         (is_in_place && len <= MAX_SPAN && (granule == PAGE || words == 1)).then_some(())?;
-        let free = (0..words).try_fold(0, |free, index| {
-            let shared = if tag.is_shared() { word(self.memory, own + 8 * (shared + index))? } else { 0 };
-            Some(free + (word(self.memory, own + 8 * index)? ^ shared).count_ones() as usize)
-        })?;
+        let bits = Bits { own, shared: tag.is_shared().then_some(own + 8 * shared) };
+        let free = (0..words)
+            .try_fold(0, |free, index| Some(free + bits.free(self.memory, index)?.count_ones() as usize))?;
         let (live, block_size) = (capacity.saturating_sub(free), Class::usable(stride));
         let purged = (purged_kib << 10).min(len - live * block_size);
-        Some((len, ExtentKind::Span { lead, stride, block_size, capacity, live, purged }))
+        Some((len, ExtentKind::Span { lead, stride, block_size, capacity, live, purged, bits }))
     }
 
     fn report(&mut self, extent: Extent) {
@@ -347,21 +372,6 @@ impl<M: Memory> Walk<'_, M> {
 
     fn end_free(&mut self) {
         self.free.take().map(&mut *self.visit);
-    }
-}
-
-/// This process's own memory, for the addresses that a survey of a real heap asks for.
-struct Own;
-
-impl Memory for Own {
-    #[inline]
-    fn read(&self, address: usize, words: &mut [u64]) -> bool {
-        let source = std::ptr::with_exposed_provenance::<AtomicU64>(address);
-        for (index, word) in words.iter_mut().enumerate() {
-            // SAFETY: a heap's tables stay mapped.
-            *word = unsafe { &*source.add(index) }.load(SeqCst);
-        }
-        true
     }
 }
 

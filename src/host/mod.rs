@@ -3,6 +3,7 @@
 pub mod clock;
 pub mod copies;
 pub mod cxx_runtime;
+pub mod exit;
 pub mod file;
 pub mod filter;
 pub mod first_stderr;
@@ -13,6 +14,7 @@ pub mod output;
 pub mod program;
 pub mod reentry;
 pub mod residency;
+pub mod socket;
 pub mod unloading;
 pub mod unwind;
 

@@ -14,6 +14,9 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire};
 /// That must be so.
 pub unsafe trait Zeroable {}
 
+// SAFETY: an integer.
+unsafe impl Zeroable for u64 {}
+
 pub const LEVELS: usize = 10;
 const INLINE: usize = 8;
 
@@ -27,6 +30,16 @@ pub struct Segments<T: Zeroable> {
 /// The number of elements in a segment.
 pub const fn len_of(level: usize) -> usize {
     if level == 0 { INLINE } else { 16 << (2 * level) }
+}
+
+/// The segment of an element, and its index there.
+pub fn place(mut index: usize) -> (usize, usize) {
+    let mut level = 0;
+    while index >= len_of(level) {
+        index -= len_of(level);
+        level += 1;
+    }
+    (level, index)
 }
 
 impl<T: Zeroable> Segments<T> {

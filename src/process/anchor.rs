@@ -1,11 +1,12 @@
 //! The note that leads a command to this process's heap. It is data alone, and no code reads it.
 
 use super::instance::HEAP;
+use super::leaks::NOTICE;
 use super::sampling::SAMPLING;
 use crate::report::anchor::{Anchor, NOTE_TYPE};
 
 #[used]
-static ANCHOR: Anchor = Anchor::new(&HEAP, &SAMPLING.mailbox);
+static ANCHOR: Anchor = Anchor::new(&HEAP, &SAMPLING.mailbox, &NOTICE);
 
 // Rust has no constant for the distance between two symbols. These directives are the same for every CPU.
 std::arch::global_asm!(

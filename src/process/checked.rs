@@ -33,7 +33,7 @@ pub(super) fn start() {
         unsafe { if is_on() { FULL.after_fork(local()) } else { guarded::after_fork() } }
     }
     extern "C" fn nothing() {}
-    if config::get().check != Check::Frees {
+    if matches!(config::get().check, Check::Sampled | Check::Full) {
         config::get().symbolizer.inspect(|program| stderr::set_symbolizer(program));
         process::at_fork(nothing, nothing, in_child);
     }
@@ -41,7 +41,7 @@ pub(super) fn start() {
 
 pub(super) fn finish() {
     match config::get().check {
-        Check::Frees => return,
+        Check::Frees | Check::Labels => return,
         Check::Sampled if has_static_tls() => {}
         Check::Sampled => guarded::step_aside(),
         Check::Full => enter(local(), Call::Exit).inspect(early::has_served()),
@@ -51,12 +51,12 @@ pub(super) fn finish() {
 
 /// Getting a slot may allocate, so it comes first.
 #[inline(always)]
-fn thread<'a>(is_freeing: bool) -> &'a Local {
+pub(super) fn thread<'a>(is_freeing: bool) -> &'a Local {
     if fault::is_stopping() { local() } else { attached(is_freeing) }
 }
 
 #[inline(always)]
-fn obtain(local: &Local, request: Request) -> Option<Block> {
+pub(super) fn obtain(local: &Local, request: Request) -> Option<Block> {
     if fault::is_stopping() {
         return HEAP.allocate_in_extremity(request);
     }
@@ -82,7 +82,7 @@ fn known(family: Family) -> Family {
 }
 
 #[inline(always)]
-fn or_no_memory(pointer: Option<usize>) -> *mut u8 {
+pub(super) fn or_no_memory(pointer: Option<usize>) -> *mut u8 {
     pointer.map(with_exposed_provenance_mut).unwrap_or_else(|| {
         process::set_errno(libc::ENOMEM);
         null_mut()

@@ -120,7 +120,8 @@ pub fn has_static_tls() -> bool {
 
 /// The fast paths stay closed while every block needs work, which is why that work costs them no branch.
 fn set_fast_paths() {
-    let is_open = FAST.offset.load(Relaxed) != 0 && perturb().is_none() && config::get().check != Check::Full;
+    let is_checked = matches!(config::get().check, Check::Full | Check::Labels);
+    let is_open = FAST.offset.load(Relaxed) != 0 && perturb().is_none() && !is_checked;
     FAST.below.store(if is_open { MAX_SMALL + 1 } else { 0 }, Release);
     FAST.cursors_below.store(if is_open { HEAP.strategy().stacked_from() } else { 0 }, Release);
     HEAP.map().set_fast(is_open);

@@ -2,7 +2,7 @@
 
 use super::instance::{HEAP, has_static_tls, heap, local, open_fast_path};
 use super::threads::{hook_exits, unhook_exits};
-use super::{checked, forks, purger, records, watch};
+use super::{checked, forks, leaks, purger, records, watch};
 use crate::os::process;
 use crate::{fault, host};
 use std::sync::Once;
@@ -28,6 +28,7 @@ pub fn start() {
         hook_exits();
         process::at_fork(before_fork, after_fork_in_parent, after_fork_in_child);
         checked::start();
+        leaks::start();
         purger::allow();
         watch::start();
     });

@@ -9,6 +9,8 @@ mod forks;
 mod full;
 mod guarded;
 mod instance;
+mod labelled;
+mod leaks;
 mod lifecycle;
 mod observer;
 mod purger;

@@ -146,7 +146,7 @@ impl Sampling {
             };
             let outcome = work(profile);
             self.live.store(profile.live(), Relaxed);
-            self.mailbox.publish(profile.sites());
+            profile.publish(&self.mailbox);
             Ok(outcome)
         })
     }

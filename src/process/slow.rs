@@ -5,7 +5,7 @@
 
 use super::instance::{HEAP, heap, local, perturb};
 use super::threads::attached;
-use super::{checked, early, full, guarded, observer, purger};
+use super::{checked, early, full, guarded, labelled, observer, purger};
 use crate::checks::Family;
 use crate::config::{self, Check};
 use crate::fault::{self, Call};
@@ -30,10 +30,11 @@ pub extern "C" fn allocate_counted_with(size: usize, align: usize, zeroed: bool)
 /// For a request that the fast path does not serve.
 #[inline(never)]
 pub extern "C" fn allocate(size: usize, align: usize, zeroed: bool) -> *mut u8 {
-    if !early::is_now() && checked::is_on() {
-        return checked::allocate(size, align, zeroed, Family::Malloc);
+    match if early::is_now() { Check::Frees } else { config::get().check } {
+        Check::Full => checked::allocate(size, align, zeroed, Family::Malloc),
+        Check::Labels => labelled::allocate(size, align),
+        Check::Frees | Check::Sampled => serve(size, align, zeroed, false, size.max(1)),
     }
-    serve(size, align, zeroed, false, size.max(1))
 }
 
 /// Whose block a pointer is taken for.
@@ -42,6 +43,7 @@ enum Keeper {
     Heap,
     Fenced,
     Guarded,
+    Labelled,
 }
 
 #[inline(always)]
@@ -55,6 +57,7 @@ fn keeper(pointer: *mut u8) -> Keeper {
         Check::Full => Keeper::Fenced,
         Check::Sampled if guarded::holds(pointer.addr()) => Keeper::Guarded,
         Check::Sampled => Keeper::Heap,
+        Check::Labels => Keeper::Labelled,
     }
 }
 
@@ -117,7 +120,7 @@ pub unsafe extern "C" fn free_for(pointer: *mut u8, call: Call) {
             _ if fault::is_stopping() => {}
             Keeper::Fenced => checked::free(pointer, call, Family::Malloc, 0, None),
             Keeper::Guarded => guarded::free(pointer, call),
-            Keeper::Heap => {
+            Keeper::Heap | Keeper::Labelled => {
                 let (heap, local) = (heap(), attached(true));
                 release(local, heap.live_block(local, pointer.addr(), call));
             }
@@ -186,6 +189,7 @@ pub unsafe extern "C" fn resize(pointer: *mut u8, size: usize) -> *mut u8 {
             Keeper::Fenced => checked::resize(pointer, size),
             Keeper::Guarded => move_guarded(pointer, size),
             Keeper::Heap => resize_in_heap(pointer, size),
+            Keeper::Labelled => labelled::resize(pointer, size),
         }
     }
 }
@@ -245,6 +249,7 @@ pub fn usable_size(pointer: *mut u8) -> usize {
         Keeper::Early => early::usable_size(pointer),
         Keeper::Fenced => checked::usable_size(pointer),
         Keeper::Guarded => guarded::size_of(pointer, Call::UsableSize),
+        Keeper::Labelled => labelled::usable_size(pointer),
         Keeper::Heap => heap().live_block(local(), pointer.addr(), Call::UsableSize).len,
     }
 }
@@ -255,7 +260,9 @@ pub fn owns(address: usize) -> bool {
     match keeper(without_provenance_mut(address)) {
         Keeper::Guarded => true,
         Keeper::Fenced => HEAP.map().covers(address) || HEAP.around(address).is_some(),
-        Keeper::Early | Keeper::Heap => HEAP.map().covers(address) || HEAP.mapping_len(address) > 0,
+        Keeper::Early | Keeper::Heap | Keeper::Labelled => {
+            HEAP.map().covers(address) || HEAP.mapping_len(address) > 0
+        }
     }
 }
 

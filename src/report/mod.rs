@@ -6,6 +6,7 @@
 pub mod anchor;
 mod census;
 pub mod destination;
+pub mod farewell;
 pub mod json;
 mod polling;
 pub mod profile;

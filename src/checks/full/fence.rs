@@ -8,9 +8,11 @@
 //! The header is out of the program's reach, so it still says that a block is freed after all of the block has
 //! been overwritten.
 
-use super::depot::{ID_BITS, StackId};
 use super::family::{Family, Mismatch, Release};
+use crate::checks::depot::{Depot, StackId};
+use crate::checks::label::Label;
 use crate::checks::poison::{self, POISON};
+use crate::checks::stack::DEPTH;
 use crate::heap::{Found, Heap, Request};
 use crate::os::memory;
 use std::ops::Range;
@@ -21,10 +23,13 @@ pub const LEAST_OFFSET: usize = 32;
 const SHORTEST_FENCE: usize = 8;
 const LONGEST_FENCE: usize = 128;
 
+/// About 50 MiB of them.
+pub type Stacks = Depot<DEPTH, 340_000>;
+
 const SIZE_BITS: u32 = 47;
 /// Linux numbers no thread higher.
 const THREAD_BITS: u32 = 22;
-const TRACE_BITS: u32 = ID_BITS + THREAD_BITS;
+const TRACE_BITS: u32 = Stacks::ID_BITS + THREAD_BITS;
 
 /// A stack and a thread, in one word.
 #[derive(Clone, Copy, Default)]
@@ -64,6 +69,19 @@ pub struct Fenced {
     pub allocated: Trace,
 }
 
+/// What a header says, if that fits a block of `len` bytes. The seal is not checked.
+#[inline(always)]
+pub fn label([facts, second]: [usize; 2], len: usize) -> Option<Label> {
+    let (size, offset, stack) =
+        (facts >> 10, 1 << (facts >> 4 & 63), Trace(second % (1 << TRACE_BITS)).stack());
+    (offset >= LEAST_OFFSET && offset + size + SHORTEST_FENCE <= len).then_some(Label {
+        offset,
+        size,
+        stack,
+        is_freed: facts & 3 != State::Live as usize,
+    })
+}
+
 impl Fenced {
     #[inline(always)]
     pub fn offset_for(align: usize) -> usize {
@@ -100,14 +118,18 @@ impl Fenced {
     pub fn read(heap: &Heap, found: Found) -> Option<Self> {
         // SAFETY: every block has two words.
         let [facts, second] = unsafe { found.block.as_ptr().cast::<[usize; 2]>().read() };
-        let (allocated, size, offset) =
-            (Trace(second % (1 << TRACE_BITS)), facts >> 10, 1 << (facts >> 4 & 63));
+        let Label { offset, size, .. } = label([facts, second], found.len)?;
+        let (allocated, family) = (Trace(second % (1 << TRACE_BITS)), Family::ALL[facts >> 2 & 3]);
         let state = *[State::Live, State::Poisoned, State::Emptied].get(facts & 3)?;
-        let (pointer, family) = (found.start().wrapping_add(offset), Family::ALL[facts >> 2 & 3]);
-        (Self::sealed(heap, found.start(), facts, allocated) == second
-            && offset >= LEAST_OFFSET
-            && offset + size + SHORTEST_FENCE <= found.len)
-            .then_some(Self { found, pointer, size, family, state, allocated })
+        let pointer = found.start() + offset;
+        (Self::sealed(heap, found.start(), facts, allocated) == second).then_some(Self {
+            found,
+            pointer,
+            size,
+            family,
+            state,
+            allocated,
+        })
     }
 
     /// The program's bytes and both fences.

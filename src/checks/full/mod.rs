@@ -4,11 +4,9 @@
 //! everything at exit.
 
 // The parts.
-mod depot;
 mod family;
 mod fence;
 mod quarantine;
-mod tracer;
 
 // What a call does with them.
 mod calls;
@@ -18,4 +16,5 @@ mod verdict;
 mod waiting;
 
 pub use family::{Family, Release};
+pub(super) use fence::{Stacks, label};
 pub use session::{Caller, Full, Session};

@@ -1,9 +1,8 @@
 //! The state that all threads share, and the part of it that one call has to itself.
 
-use super::depot::Depot;
-use super::fence::Trace;
+use super::fence::{Stacks, Trace};
 use super::quarantine::{Quarantine, Waiting};
-use super::tracer::Tracer;
+use crate::checks::tracer::Tracer;
 use crate::checks::turn::{Held, Later, Turn};
 use crate::fault::{self, Call};
 use crate::heap::{Found, Heap, Local, Span};
@@ -74,7 +73,7 @@ pub struct Full {
     pub(super) is_torn: AtomicBool,
     /// A bit for each kind of mismatch that has had its warning.
     pub(super) warned: AtomicU32,
-    pub(super) depot: Depot,
+    pub depot: Stacks,
     pub(super) quarantine: Turn<Quarantine>,
     pub(super) lanes: [Turn<Lane>; LANES],
 }
@@ -93,7 +92,7 @@ impl Full {
             inspector: AtomicUsize::new(0),
             is_torn: AtomicBool::new(false),
             warned: AtomicU32::new(0),
-            depot: Depot::new(),
+            depot: Stacks::new(),
             quarantine: Turn::new(Quarantine::new()),
             lanes: [const { Turn::new(Lane::new()) }; LANES],
         }

@@ -21,7 +21,7 @@ pub const FIRST_HELD: usize = SAMPLED as usize + 1;
 #[repr(C)]
 pub struct Owners {
     /// Their addresses, by number.
-    table: [AtomicUsize; FIRST_HELD + MOST_OWNERS],
+    pub(crate) table: [AtomicUsize; FIRST_HELD + MOST_OWNERS],
     /// For each bin, an owner that had many spans with room when it last listed one; or zero.
     pub(super) lenders: [AtomicU16; BINS],
     pub(crate) vacancies: Vacancies,

@@ -3,7 +3,7 @@
 use super::Frame;
 use super::rule::{Rule, SavedFp, Top};
 
-const MOST_WORDS: usize = 48;
+const MOST_WORDS: usize = 64;
 
 /// A later walk from the same place and depth finds the same calls if these words are unchanged.
 pub struct Trail {

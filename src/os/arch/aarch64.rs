@@ -243,6 +243,8 @@ pub mod dwarf {
     pub const RETURN_ADDRESS: gimli::Register = gimli::AArch64::X30;
     /// `x18` to `x30`, `d8` to `d15`, and whether the return address is signed.
     pub const MOST_SAVED: usize = 22;
+    /// The general registers that a call leaves as they were.
+    pub const PRESERVED: [i32; 11] = [19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29];
 }
 
 #[inline(always)]

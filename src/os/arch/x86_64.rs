@@ -251,6 +251,8 @@ pub mod dwarf {
     pub const RETURN_ADDRESS: gimli::Register = gimli::X86_64::RA;
     /// The most that one frame saves.
     pub const MOST_SAVED: usize = 17;
+    /// The general registers that a call leaves as they were.
+    pub const PRESERVED: [i32; 6] = [3, 6, 12, 13, 14, 15];
 }
 
 /// The program counter, the stack pointer and the frame pointer of the function that this is inlined in.

@@ -6,7 +6,9 @@ use std::mem::offset_of;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
+use super::samples::{Sample, Samples};
 use super::sites::{DEEPEST, Site, Sites};
+use super::table::Slot;
 use crate::heap::Memory;
 use crate::os::mapped::MappedVec;
 use crate::os::syscall::Errno;
@@ -16,6 +18,8 @@ pub const LEASE_MS: u64 = 2000;
 /// Far above any real tables, and little enough to copy.
 const MOST_WORDS: u64 = 32 << 20;
 const SITE_WORDS: usize = size_of::<Site>() / 8;
+const SLOT_WORDS: usize = size_of::<Slot<Sample>>() / 8;
+const TORN: Errno = Errno(libc::EAGAIN);
 
 #[repr(C)]
 pub struct Mailbox {
@@ -26,8 +30,8 @@ pub struct Mailbox {
     pub round: AtomicU64,
     /// The `errno` that keeps the process from sampling, or zero.
     pub error: AtomicU64,
-    /// The address and the number of words of the sites, and of their callers.
-    tables: [AtomicU64; 4],
+    /// The address and the number of words of the sites, of their callers, and of the samples.
+    tables: [AtomicU64; 6],
 }
 
 impl Mailbox {
@@ -38,14 +42,22 @@ impl Mailbox {
     #[expect(clippy::new_without_default, reason = "it is made in a static")]
     pub const fn new() -> Self {
         let [beat, round, error] = [const { AtomicU64::new(0) }; 3];
-        Self { beat, round, error, tables: [const { AtomicU64::new(0) }; 4] }
+        Self { beat, round, error, tables: [const { AtomicU64::new(0) }; 6] }
     }
 
-    /// Says where the sites are now.
-    pub fn publish(&self, Sites { list, callers }: &Sites) {
-        let words = [list.as_ptr().addr(), list.len() * SITE_WORDS, callers.as_ptr().addr(), callers.len()];
-        for (slot, word) in
-            self.tables.iter().zip(words).filter(|&(slot, word)| slot.load(Relaxed) != word as u64)
+    /// Says where the tables are now.
+    pub(super) fn publish(&self, samples: &Samples) {
+        let (Sites { list, callers }, slots) = (&samples.sites, &samples.by_address.slots);
+        let words = [
+            [list.as_ptr().addr(), list.len() * SITE_WORDS],
+            [callers.as_ptr().addr(), callers.len()],
+            [slots.as_ptr().addr(), slots.len() * SLOT_WORDS],
+        ];
+        for (slot, word) in self
+            .tables
+            .iter()
+            .zip(words.into_iter().flatten())
+            .filter(|&(slot, word)| slot.load(Relaxed) != word as u64)
         {
             slot.store(word as u64, Release);
         }
@@ -54,26 +66,15 @@ impl Mailbox {
     /// Copies the sites of the mailbox at `address`: `None` if it has never sampled. Fails with `EAGAIN`
     /// if the tables moved meanwhile, or make no sense. `memory` must not cache.
     pub fn read_sites(memory: &impl Memory, address: usize) -> Result<Option<Sites>, Errno> {
-        const TORN: Errno = Errno(libc::EAGAIN);
-        let tables = || {
-            let mut words = [0; 4];
-            memory
-                .read(address.wrapping_add(offset_of!(Self, tables)), &mut words)
-                .then_some(words)
-                .ok_or(TORN)
-        };
-        let copy = |address: u64, len: u64| {
-            let mut words = MappedVec::filled((len <= MOST_WORDS).then_some(len as usize).ok_or(TORN)?, 0)?;
-            (len == 0 || memory.read(address as usize, &mut words)).then_some(words).ok_or(TORN)
-        };
+        let tables = || Self::read_tables(memory, address);
         let before = tables()?;
         if before[0] == 0 {
             return Ok(None);
         }
-        let list = copy(before[0], before[1])?;
+        let list = copy(memory, before[0], before[1])?;
         // A site's callers are written before it is, so these are enough for that list.
         let between = tables()?;
-        let callers = copy(between[2], between[3])?;
+        let callers = copy(memory, between[2], between[3])?;
         let after = tables()?;
         if [0, 2].iter().any(|&table| before[table] != after[table] || before[table + 1] > after[table + 1]) {
             return Err(TORN);
@@ -92,4 +93,37 @@ impl Mailbox {
         }
         Ok(Some(sites))
     }
+
+    /// Visits the address and the stack of each sampled block that is live. It fails as [`Self::read_sites`] does.
+    pub fn read_samples(
+        memory: &impl Memory,
+        address: usize,
+        mut visit: impl FnMut(usize, &[usize]),
+    ) -> Result<(), Errno> {
+        let before = Self::read_tables(memory, address)?;
+        let slots = copy(memory, before[4], before[5])?;
+        let Some(sites) = Self::read_sites(memory, address)? else { return Ok(()) };
+        // The sites get new numbers only when they move.
+        (Self::read_tables(memory, address)?[0] == before[0]).then_some(()).ok_or(TORN)?;
+        for &words in slots.as_chunks::<SLOT_WORDS>().0 {
+            // SAFETY: a slot is plain words.
+            let Slot(key, sample): Slot<Sample> = unsafe { std::mem::transmute(words) };
+            sites
+                .list
+                .get(sample.site)
+                .filter(|_| key != 0)
+                .inspect(|site| visit(!key, sites.stack_of(site)));
+        }
+        Ok(())
+    }
+
+    fn read_tables(memory: &impl Memory, address: usize) -> Result<[u64; 6], Errno> {
+        let mut words = [0; 6];
+        memory.read(address.wrapping_add(offset_of!(Self, tables)), &mut words).then_some(words).ok_or(TORN)
+    }
+}
+
+fn copy(memory: &impl Memory, address: u64, len: u64) -> Result<MappedVec<u64>, Errno> {
+    let mut words = MappedVec::zeroed((len <= MOST_WORDS).then_some(len as usize).ok_or(TORN)?)?;
+    (len == 0 || memory.read(address as usize, &mut words)).then_some(words).ok_or(TORN)
 }

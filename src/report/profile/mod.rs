@@ -65,4 +65,8 @@ impl Profile {
     pub fn sites(&self) -> &Sites {
         &self.samples.sites
     }
+
+    pub fn publish(&self, mailbox: &Mailbox) {
+        mailbox.publish(&self.samples);
+    }
 }

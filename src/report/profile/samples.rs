@@ -9,8 +9,9 @@ use crate::os::syscall::Errno;
 const LEAST_CALLERS: usize = 16 << 10;
 
 #[derive(Clone, Copy, Default)]
-struct Sample {
-    site: usize,
+#[repr(C)]
+pub struct Sample {
+    pub site: usize,
     round: u64,
     amount: Amount,
 }
@@ -19,7 +20,8 @@ pub struct Samples {
     pub sites: Sites,
     /// From a stack's hash to its index in `sites`.
     by_stack: Table<usize>,
-    by_address: Table<Sample>,
+    /// By the complement of the address, which a search for leaks does not take for a pointer.
+    pub by_address: Table<Sample>,
     /// The number of callers past which idle sites are next dropped. `None` keeps them for their totals.
     tidy_at: Option<usize>,
 }
@@ -57,7 +59,7 @@ impl Samples {
 
     /// Returns whether the block was sampled.
     pub fn freed(&mut self, address: usize) -> bool {
-        let Some(sample) = self.by_address.remove(address) else { return false };
+        let Some(sample) = self.by_address.remove(!address) else { return false };
         let site = &mut self.sites.list[sample.site];
         site.live = site.live.minus(sample.amount);
         if sample.round == site.round {
@@ -68,7 +70,7 @@ impl Samples {
 
     fn add(&mut self, address: usize, amount: Amount, stack: &[usize], round: u64) -> Result<(), Errno> {
         let index = self.site_of(stack)?;
-        self.by_address.insert(address, Sample { site: index, round, amount })?;
+        self.by_address.insert(!address, Sample { site: index, round, amount })?;
         let site = &mut self.sites.list[index];
         (site.live, site.total) = (site.live.plus(amount), site.total.plus(amount));
         if round > site.round {
@@ -96,8 +98,8 @@ impl Samples {
     #[cold]
     fn drop_idle_sites(&mut self) -> Result<(), Errno> {
         let mut kept = Self::new(false);
-        for (address, Sample { site, round, amount }) in self.by_address.iter() {
-            kept.add(address, amount, self.sites.stack_of(&self.sites.list[site]), round)?;
+        for (key, Sample { site, round, amount }) in self.by_address.iter() {
+            kept.add(!key, amount, self.sites.stack_of(&self.sites.list[site]), round)?;
         }
         kept.tidy_at = Some(LEAST_CALLERS.max(2 * kept.sites.callers.len()));
         *self = kept;

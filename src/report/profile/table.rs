@@ -4,10 +4,14 @@ use crate::os::hash::mix;
 use crate::os::mapped::MappedVec;
 use crate::os::syscall::Errno;
 
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Slot<V>(pub usize, pub V);
+
 /// Open addressing with linear probing. The slots are none or a power of two, at most half of them are
 /// taken, and key 0 marks a vacant one.
 pub struct Table<V: Copy> {
-    slots: MappedVec<(usize, V)>,
+    pub slots: MappedVec<Slot<V>>,
     taken: usize,
 }
 
@@ -21,7 +25,7 @@ impl<V: Copy + Default> Table<V> {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (usize, V)> {
-        self.slots.iter().copied().filter(|entry| entry.0 != 0)
+        self.slots.iter().filter(|entry| entry.0 != 0).map(|entry| (entry.0, entry.1))
     }
 
     pub fn get(&self, key: usize) -> Option<V> {
@@ -31,12 +35,12 @@ impl<V: Copy + Default> Table<V> {
     /// Adds `key`, which must be new and not 0.
     pub fn insert(&mut self, key: usize, value: V) -> Result<(), Errno> {
         if 2 * self.taken >= self.slots.len() {
-            let larger = MappedVec::filled((2 * self.slots.len()).max(128), (0, V::default()))?;
+            let larger = MappedVec::filled((2 * self.slots.len()).max(128), Slot(0, V::default()))?;
             for &entry in std::mem::replace(&mut self.slots, larger).iter().filter(|entry| entry.0 != 0) {
                 self.place(entry);
             }
         }
-        self.place((key, value));
+        self.place(Slot(key, value));
         self.taken += 1;
         Ok(())
     }
@@ -63,7 +67,7 @@ impl<V: Copy + Default> Table<V> {
         (self.taken > 0).then(|| self.search(key)).filter(|&slot| self.slots[slot].0 != 0)
     }
 
-    fn place(&mut self, entry: (usize, V)) {
+    fn place(&mut self, entry: Slot<V>) {
         let slot = self.search(entry.0);
         self.slots[slot] = entry;
     }

@@ -5,7 +5,6 @@
 //! called from this place at this depth, hashes what lies there now, and looks the hash up.
 
 use super::depot::{Depot, StackId};
-use crate::checks::stack::DEPTH;
 use crate::host::unwind::{Frame, Trail, Unwinder};
 use crate::os::hash::{GOLDEN, mix};
 use crate::os::mapped::MappedVec;
@@ -15,6 +14,9 @@ use crate::os::{arch, thread};
 const SHAPE_BITS: u32 = 11;
 const SEEN_BITS: u32 = 14;
 const ENTRANCE_BITS: u32 = 6;
+/// A walk's words are hashed in rows of this many.
+const ROW: usize = 16;
+const ROWS: usize = 4;
 
 /// Where a walk's words lay. All that a short walk needs is in one cache line.
 #[derive(Clone, Copy)]
@@ -27,9 +29,9 @@ struct Shape {
     last_hash: usize,
     last_stack: StackId,
     uses_frame_pointer: bool,
-    is_long: bool,
+    rows: u8,
     /// In words above the stack pointer. Spare ones repeat the first, so that the loops have no branch.
-    offsets: [[u16; DEPTH]; 2],
+    offsets: [[u16; ROW]; ROWS],
 }
 
 #[derive(Clone, Copy)]
@@ -44,9 +46,9 @@ unsafe impl Zeroable for [Shape; 2] {}
 unsafe impl Zeroable for [Seen; 2] {}
 
 /// Unrelated odd numbers, one for each word. They are short enough to lie inside an instruction.
-const FACTORS: [usize; DEPTH] = {
-    let (mut factors, mut index, mut state) = ([0; DEPTH], 0, GOLDEN);
-    while index < DEPTH {
+const FACTORS: [usize; ROW] = {
+    let (mut factors, mut index, mut state) = ([0; ROW], 0, GOLDEN);
+    while index < ROW {
         state = (state ^ state >> 29).wrapping_mul(GOLDEN);
         factors[index] = state >> 33 | 1;
         index += 1;
@@ -56,22 +58,21 @@ const FACTORS: [usize; DEPTH] = {
 
 impl Shape {
     fn of(key: usize, frame: Frame, trail: &Trail) -> Option<Self> {
-        let (words, mut offsets) = (trail.words()?, [[0; DEPTH]; 2]);
-        let mut seed = frame.pc;
-        (words.len() <= 2 * DEPTH).then_some(())?;
-        for (index, offset) in offsets.as_flattened_mut().iter_mut().enumerate() {
+        let (words, mut offsets) = (trail.words()?, [[0; ROW]; ROWS]);
+        let (mut seed, rows) = (frame.pc, words.len().div_ceil(ROW).max(1));
+        for (index, offset) in offsets.get_mut(..rows)?.as_flattened_mut().iter_mut().enumerate() {
             *offset = (words.get(index).or(words.first())?.checked_sub(frame.sp)? / 8).try_into().ok()?;
             seed = mix(seed.rotate_left(32) ^ usize::from(*offset));
         }
-        let (uses_frame_pointer, is_long) = (trail.uses_frame_pointer, words.len() > DEPTH);
-        Some(Self { key, seed, last_hash: 0, last_stack: 0, uses_frame_pointer, is_long, offsets })
+        let (uses_frame_pointer, rows) = (trail.uses_frame_pointer, rows as u8);
+        Some(Self { key, seed, last_hash: 0, last_stack: 0, uses_frame_pointer, rows, offsets })
     }
 
     /// # Safety
     /// The shape was found on this stack, at this depth.
     #[inline(always)]
     unsafe fn hash(&self, frame: Frame) -> usize {
-        let sum = |seed: usize, offsets: &[u16; DEPTH]| {
+        let sum = |seed: usize, offsets: &[u16; ROW]| {
             offsets.iter().zip(FACTORS).fold(seed, |sum, (&offset, factor)| {
                 // SAFETY: the caller says so.
                 sum.wrapping_add(
@@ -80,7 +81,8 @@ impl Shape {
             })
         };
         let short = sum(self.seed ^ if self.uses_frame_pointer { frame.fp } else { 0 }, &self.offsets[0]);
-        mix(if self.is_long { sum(mix(short).rotate_left(32), &self.offsets[1]) } else { short })
+        let later = self.offsets.iter().take(self.rows.into()).skip(1);
+        mix(later.fold(short, |so_far, row| sum(mix(so_far).rotate_left(32), row)))
     }
 }
 
@@ -110,7 +112,11 @@ impl Tracer {
 
     /// The stack above `frame`, which is one of the caller's.
     #[inline(never)]
-    pub fn trace(&mut self, frame: Frame, depot: &Depot) -> StackId {
+    pub fn trace<const DEPTH: usize, const MOST: usize>(
+        &mut self,
+        frame: Frame,
+        depot: &Depot<DEPTH, MOST>,
+    ) -> StackId {
         let key = self.key(frame);
         for shape in self.shapes[top(key, SHAPE_BITS)].iter_mut().filter(|shape| shape.key == key) {
             // SAFETY: the key has the thread and the stack pointer in it.
@@ -135,10 +141,14 @@ impl Tracer {
     }
 
     #[inline(never)]
-    fn walk(&mut self, frame: Frame, depot: &Depot) -> StackId {
+    fn walk<const DEPTH: usize, const MOST: usize>(
+        &mut self,
+        frame: Frame,
+        depot: &Depot<DEPTH, MOST>,
+    ) -> StackId {
         let mut calls = [0; DEPTH];
         let trail = self.unwinder.follow(frame, &mut calls);
-        let stack = depot.intern(&calls).unwrap_or(0);
+        let stack = depot.number(calls);
         if let Some(&[first, ..]) = trail.words() {
             self.entrances[top(mix(frame.pc), ENTRANCE_BITS)] = [frame.pc, first.saturating_sub(frame.sp)];
         }
@@ -159,7 +169,6 @@ impl Tracer {
 #[cfg(all(test, target_env = "gnu"))]
 mod tests {
     use super::*;
-    use crate::checks::stack::Stack;
     use std::hint::black_box;
 
     /// Calls `leaf` under frames that the digits of `path` choose. Some have one size, and one needs its frame pointer.
@@ -187,12 +196,12 @@ mod tests {
     #[test]
     fn a_remembered_stack_is_the_one_that_a_walk_finds() {
         let (depot, mut tracer, mut unwinder) =
-            (Depot::new(), Tracer::new().unwrap(), Unwinder::new().unwrap());
+            (Depot::<30, 340_000>::new(), Tracer::new().unwrap(), Unwinder::new().unwrap());
         let mut random = fastrand::Rng::with_seed(3);
         for _ in 0..20_000 {
-            descend(random.usize(..1 << 12) >> random.usize(..12), &mut || {
-                let frame = Frame::here();
-                let walked = Stack::above(frame, Some(&mut unwinder)).calls;
+            descend(random.usize(..1 << 12) >> random.usize(..12) << (16 * random.usize(..2)), &mut || {
+                let (frame, mut walked) = (Frame::here(), [0; 30]);
+                unwinder.follow(frame, &mut walked);
                 assert!(walked[2] != 0 && depot.calls(tracer.trace(frame, &depot)) == walked);
             });
         }
