@@ -1,9 +1,9 @@
 # `make bench`: every workload on every allocator. docs/benchmarks.md explains the variables.
 
 BENCH := $(OUT)/bench
-BENCH_INPUTS := $(addprefix $(BENCH)/,patterns services shapes pools pauses containers warm \
+BENCH_INPUTS := $(addprefix $(BENCH)/,patterns services shapes pools pauses heaps containers warm \
 	requests.txt catalogue.txt graph.txt functions-300.c functions-1500.c)
-.PHONY: bench bench-shares bench-musl bench-inputs lock-times
+.PHONY: bench bench-scans bench-shares bench-musl bench-inputs lock-times
 
 bench: $(CLI) bench-inputs
 	$(CARGO) build $(CLI_BUILD) --example bench
@@ -27,10 +27,13 @@ lock-times: $(BENCH)/services
 	$(CARGO) rustc --locked --release --lib --crate-type cdylib --features lock-times --target-dir $(OUT)/lock-times
 	@benches/lock-times $(abspath $(OUT))/lock-times/release/libpolymalloc.so $<
 
+bench-scans: $(CLI) $(BENCH)/heaps
+	@benches/scans $(CLI) $(BENCH)/heaps $(or $(MILLIONS),10)
+
 bench-inputs: $(BENCH_INPUTS)
 
 # CFLAGS is left out, so that everyone measures the same code.
-$(addprefix $(BENCH)/,patterns services shapes pools pauses): $(BENCH)/%: benches/workloads/%.c \
+$(addprefix $(BENCH)/,patterns services shapes pools pauses heaps): $(BENCH)/%: benches/workloads/%.c \
   $(wildcard benches/workloads/*.h) | $(BENCH)
 	$(CC) -O2 $(WARNINGS) $(addprefix -fno-builtin-,malloc calloc realloc aligned_alloc free) -pthread $< -o $@
 $(BENCH)/containers: benches/workloads/containers.cc | $(BENCH)

@@ -2,21 +2,29 @@
 
 mod compare;
 mod diff;
+mod dump;
 mod every;
+mod gate;
+mod holders;
 mod inherited;
+mod inspect;
 mod interrupt;
+mod leaks;
 mod library;
 mod manual;
 mod map;
+mod parent;
 mod process;
 mod profile;
 mod program;
 mod report;
 mod run;
+mod scan;
 mod settings;
 mod snapshot;
 mod symbolize;
 mod symbols;
+mod target;
 mod text;
 mod top;
 
@@ -42,9 +50,13 @@ enum Command {
     Compare(compare::Args),
     /// Draw a report as one self-contained page
     Map(map::Args),
-    /// Watch the heap of a running process, and say why it is large
+    /// Say why a heap is large: watch a running process, or read a core dump
     Top(top::Args),
-    /// Write a report of a running process
+    /// Find the blocks that nothing points to, in a running process or a core dump
+    Leaks(leaks::Args),
+    /// Show which variables, stacks and mappings keep the heap's blocks alive
+    Holders(holders::Args),
+    /// Write a report of a running process or a core dump
     Snapshot(snapshot::Args),
     /// Sample a running process, and show which code holds what it allocates
     Profile(profile::Args),
@@ -68,6 +80,8 @@ fn main() -> ExitCode {
         Command::Compare(args) => compare::main(args),
         Command::Map(args) => map::main(args),
         Command::Top(args) => top::main(args),
+        Command::Leaks(args) => leaks::main(args),
+        Command::Holders(args) => holders::main(args),
         Command::Snapshot(args) => snapshot::main(args),
         Command::Profile(args) => profile::main(args),
         Command::Diff(args) => diff::main(args),

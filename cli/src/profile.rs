@@ -12,6 +12,7 @@ use clap::builder::{PathBufValueParser, TypedValueParser};
 use polymalloc_layers::os::mapped::Bytes;
 use polymalloc_layers::report::profile::Sites;
 
+use crate::inspect::Subject;
 use crate::process::{Process, Request};
 use crate::report::{Names, Site, file, sites};
 use crate::symbols::{Maps, Symbols};

@@ -1,15 +1,17 @@
 //! `polymalloc run`: becomes the user's program, with the library preloaded.
 //!
 //! There is no parent left in between, so streams, signals and the exit status need no forwarding.
-//! Only `--every` needs one.
+//! Only `--every` and `--leaks` need one.
 
 use std::ffi::OsString;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{self, Command, ExitCode};
+use std::sync::mpsc;
+use std::thread;
 use std::time::Duration;
 
 use anyhow::ensure;
@@ -18,8 +20,12 @@ use clap::builder::{PathBufValueParser, TypedValueParser};
 use polymalloc_layers::host::output;
 use polymalloc_layers::report::destination;
 
+use crate::every::Reports;
+use crate::gate::Gate;
+use crate::parent::{self, Parent};
+use crate::process::Status;
 use crate::settings::{self, STRATEGY_VARIABLE, Strategy};
-use crate::{every, inherited, library, program, symbolize};
+use crate::{inherited, library, program, symbolize};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -35,6 +41,14 @@ pub struct Args {
     #[arg(long, value_name = "MODE", num_args = 0..=1, require_equals = true, default_missing_value = "full")]
     #[arg(value_parser = ["full", "sampled"], ignore_case = true)]
     check: Option<String>,
+
+    /// At exit, show each lost block with the stack that allocated it; the status is then 23
+    #[arg(long)]
+    leaks: bool,
+
+    /// Ignore the leaks that this file names, in LeakSanitizer's `leak:PATTERN` lines; may be repeated
+    #[arg(long, value_name = "FILE", requires = "leaks", value_hint = ValueHint::FilePath)]
+    suppress: Vec<PathBuf>,
 
     /// Fail allocations past this size, such as 512M or 2GiB
     #[arg(long, value_name = "SIZE", value_parser = settings::size)]
@@ -66,7 +80,12 @@ pub fn main(args: Args) -> anyhow::Result<ExitCode> {
             path.display()
         );
     }
-    let pattern = |path: PathBuf| if supervised.is_some() { path.into() } else { claimed(path) };
+    ensure!(
+        !(args.leaks && args.check.as_ref().is_some_and(|mode| mode.eq_ignore_ascii_case("sampled"))),
+        "--leaks cannot be combined with --check=sampled; --check=full can"
+    );
+    let has_parent = supervised.is_some() || args.leaks;
+    let pattern = |path: PathBuf| if has_parent { path.into() } else { claimed(path) };
     let is_checked = args.check.is_some() || std::env::var_os("POLYMALLOC_CHECK").is_some();
     let settings: [(_, Option<OsString>); _] = [
         ("LD_PRELOAD", Some(library::preload_list(Some(&library::find()?)))),
@@ -85,7 +104,9 @@ pub fn main(args: Args) -> anyhow::Result<ExitCode> {
     command.args(&args.command[1..]);
     command.envs(settings.into_iter().filter_map(|(variable, value)| Some((variable, value?))));
     inherited::restore_for(&mut command);
-    let error = match supervised.map(|(period, path)| every::supervise(&mut command, &path, period)) {
+    let gate = args.leaks.then(|| Gate::open(&args.suppress, &mut command)).transpose()?;
+    let reports = supervised.map(|(period, path)| Reports::new(path, period));
+    let error = match has_parent.then(|| supervise(&mut command, reports.as_ref(), gate.as_ref())) {
         Some(Ok(status)) => return Ok(status),
         Some(Err(error)) => error,
         None => command.exec(),
@@ -94,6 +115,26 @@ pub fn main(args: Args) -> anyhow::Result<ExitCode> {
     eprintln!("polymalloc: cannot run {}: {error}", name.display());
     // The statuses that shells and env(1) give.
     Ok(ExitCode::from(if error.kind() == ErrorKind::NotFound { 127 } else { 126 }))
+}
+
+/// Fails only if the program cannot be started.
+fn supervise(command: &mut Command, reports: Option<&Reports>, gate: Option<&Gate>) -> io::Result<ExitCode> {
+    let mut parent = Parent::of(command)?;
+    let (first, (running, ended)) = (parent.child(), mpsc::channel::<()>());
+    let started = Status::of(first);
+    let (status, tally) = thread::scope(|scope| {
+        reports.map(|reports| scope.spawn(move || reports.keep(first, started, &ended)));
+        let serving = gate.map(|gate| scope.spawn(|| gate.serve()));
+        let status = parent.wait();
+        drop(running);
+        gate.inspect(|gate| gate.close());
+        (
+            status,
+            serving.map(|serving| serving.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))),
+        )
+    });
+    let status = status?;
+    Ok(tally.and_then(|tally| tally.verdict(status)).map_or_else(|| parent::end_like(status), ExitCode::from))
 }
 
 /// A pattern that gives `path` to this process, and has each descendant say on our stderr where its own file is.

@@ -1,29 +1,54 @@
-//! `polymalloc snapshot`: writes a report of a running process.
+//! `polymalloc snapshot`: writes a report of a running process, or of a core dump.
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::builder::{PathBufValueParser, TypedValueParser};
 
-use crate::process::Process;
 use crate::report::{file, sites};
+use crate::scan::{Options, Scan};
 use crate::settings;
+use crate::target::Named;
+
+/// A report's size is bounded, and the totals still count the rest.
+const MOST_GROUPS: usize = 200;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The process, which must be running on polymalloc
-    pid: u32,
+    #[command(flatten)]
+    target: Named,
 
     /// The report to write, for `polymalloc diff` and `polymalloc map`
     #[arg(short, long, value_name = "FILE", value_parser = PathBufValueParser::new().try_map(settings::output_path))]
     output: PathBuf,
+
+    /// Add the answers of `polymalloc leaks` and `polymalloc holders`
+    #[arg(long, visible_aliases = ["leaks", "holders"], overrides_with = "scan")]
+    scan: bool,
+
+    /// Hold the process still for that scan
+    #[arg(long, requires = "scan")]
+    stop: bool,
 }
 
 pub fn main(args: Args) -> Result<ExitCode> {
-    let process = Process::named(args.pid, false)?;
-    let mut report = process.report()?;
-    sites::name(&mut report, &mut process.symbols());
+    let target = args.target.open()?;
+    ensure!(
+        !target.path().is_some_and(|dump| file::are_same(dump, &args.output)),
+        "{} is the dump itself; name another output",
+        args.output.display()
+    );
+    target.warn_of_missing_names();
+    let subject = target.subject();
+    let (mut report, mut symbols) = (subject.report()?, subject.symbols());
+    if args.scan {
+        let mut threads = target.threads();
+        let mut scan = Scan::of(subject, &mut *threads, Options { stop: args.stop, names_variables: true })?;
+        report.leaks.insert(scan.leaks(&mut symbols, |_| false)?).groups.truncate(MOST_GROUPS);
+        report.holders = Some(scan.holders()?);
+    }
+    sites::name(&mut report, &mut symbols);
     file::write(&args.output, &report)?;
     Ok(ExitCode::SUCCESS)
 }

@@ -34,6 +34,20 @@ pub fn count(number: u64) -> String {
     indicatif::HumanCount(number).to_string()
 }
 
+/// Such as `1 block` or `1,024 blocks`.
+pub fn counted(number: u64, noun: &str) -> String {
+    format!("{} {noun}{}", count(number), if number == 1 { "" } else { "s" })
+}
+
+/// A whole percentage that rounds neither something to nothing nor a part to all.
+pub fn share(part: u64, whole: u64) -> String {
+    match 100.0 * part as f64 / whole.max(1) as f64 {
+        0.0..1.0 if part > 0 => "<1%".into(),
+        99.0.. if part < whole => ">99%".into(),
+        percent => format!("{percent:.0}%"),
+    }
+}
+
 /// A difference with its sign, in the manner of `show`.
 pub fn change(by: i128, show: fn(u64) -> String) -> String {
     let sign = ["-", "", "+"][(by.signum() + 1) as usize];
@@ -76,6 +90,10 @@ mod tests {
     fn figures_have_their_unit_and_sign() {
         assert_eq!([0, 1023, 1536, u64::MAX].map(amount), ["0 B", "1023 B", "1.5 KiB", "16.0 EiB"]);
         assert_eq!([-2048, 0, 5].map(|by| change(by, amount)), ["-2.0 KiB", "0 B", "+5 B"]);
+        assert_eq!(
+            [0, 1, 505, 999, 1000].map(|part| share(part, 1000)),
+            ["0%", "<1%", "50%", ">99%", "100%"]
+        );
         assert_eq!([500, 30_000, 300_000, 9_000_000].map(time), ["0.5 s", "30 s", "5 min", "2.5 h"]);
     }
 

@@ -68,9 +68,9 @@ impl Bits {
         Some((word(memory, self.own + 8 * index)? ^ shared) as u64)
     }
 
-    /// The addresses of the span's record, up to the end of its own bitmap of `words`.
-    pub fn record(self, words: usize) -> Range<usize> {
-        self.own - size_of::<Record>()..self.own + 8 * words
+    /// The address of the span's record.
+    pub fn record(self) -> usize {
+        self.own - size_of::<Record>()
     }
 }
 

@@ -1,45 +1,53 @@
 //! `polymalloc run --every`: stays beside the program, and keeps a report of each of its processes current.
 
-mod parent;
 mod recording;
 
 use std::ffi::OsStr;
+use std::fs;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitCode};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant, SystemTime};
-use std::{fs, io, thread};
 
 use polymalloc_layers::report::destination;
 
-use crate::process::{self, Refusal, Status};
+use crate::inspect::Refusal;
+use crate::process::{self, Status};
 use crate::report::file;
 use crate::symbols::Symbols;
-use parent::Parent;
 use recording::Recording;
 
 /// The first report comes this soon, so that a program which dies young leaves one too.
 const FIRST_WAIT: Duration = Duration::from_millis(50);
 
-/// Fails only if the program cannot be started. `pattern` is the one that the library was given.
-pub fn supervise(command: &mut Command, pattern: &Path, period: Duration) -> io::Result<ExitCode> {
-    let before: Vec<_> = relatives(pattern).collect();
-    let mut parent = Parent::of(command)?;
-    let mut family = Family { pattern, first: parent.child(), members: Vec::new(), complaints: Vec::new() };
-    family.admit(Status::of(family.first));
-    let (running, ended) = mpsc::channel::<()>();
-    let status = thread::scope(|scope| {
-        scope.spawn(move || family.follow(period, &ended));
-        let _running = running;
-        parent.wait()
-    })?;
-    let written: Vec<_> =
-        relatives(pattern).filter(|other| !before.contains(other)).map(|(path, _)| path).collect();
-    if !written.is_empty() {
-        eprintln!("polymalloc: the program's other processes have reports in {}", file::listed(&written));
+/// The reports of one run. `pattern` is the one that the library is given.
+pub struct Reports {
+    pattern: PathBuf,
+    period: Duration,
+    /// Those that earlier runs have left.
+    before: Vec<(PathBuf, SystemTime)>,
+}
+
+impl Reports {
+    pub fn new(pattern: PathBuf, period: Duration) -> Self {
+        Self { before: relatives(&pattern).collect(), pattern, period }
     }
-    Ok(parent::end_like(status))
+
+    /// Follows the process `first` and its descendants, until the sender of `ended` is dropped. `status` is
+    /// from before anyone could wait for it.
+    pub fn keep(&self, first: u32, status: Option<Status>, ended: &Receiver<()>) {
+        let mut family =
+            Family { pattern: &self.pattern, first, members: Vec::new(), complaints: Vec::new() };
+        family.admit(status);
+        family.follow(self.period, ended);
+        let written: Vec<_> = relatives(&self.pattern)
+            .filter(|other| !self.before.contains(other))
+            .map(|(path, _)| path)
+            .collect();
+        if !written.is_empty() {
+            eprintln!("polymalloc: the program's other processes have reports in {}", file::listed(&written));
+        }
+    }
 }
 
 fn relatives(path: &Path) -> impl Iterator<Item = (PathBuf, SystemTime)> {

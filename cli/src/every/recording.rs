@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use crate::process::{Process, Refusal, Status};
+use crate::inspect::{Refusal, Subject};
+use crate::process::{Process, Status};
 use crate::report::{Report, Snapshot, Timeline, file, sites};
 use crate::symbols::Symbols;
 

@@ -3,8 +3,7 @@
 mod page;
 
 use std::fs;
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
@@ -26,16 +25,14 @@ pub struct Args {
 pub fn main(args: Args) -> Result<ExitCode> {
     let mut report = file::read(&args.report)?;
     let output = args.output.display();
-    ensure!(!same_file(&args.report, &args.output), "{output} is the report itself; name another output");
+    ensure!(
+        !file::are_same(&args.report, &args.output),
+        "{output} is the report itself; name another output"
+    );
     sites::name_afterwards(&mut report);
     fs::write(&args.output, page::render(&report)?).with_context(|| format!("cannot write {output}"))?;
     if let others @ [_, ..] = &*file::relatives(&args.report) {
         eprintln!("polymalloc: this is {}; other processes wrote {}", report.title(), file::listed(others));
     }
     Ok(ExitCode::SUCCESS)
-}
-
-fn same_file(a: &Path, b: &Path) -> bool {
-    let identity = |path| fs::metadata(path).ok().filter(fs::Metadata::is_file).map(|m| (m.dev(), m.ino()));
-    identity(a).is_some_and(|a| identity(b) == Some(a))
 }

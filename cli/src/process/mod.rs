@@ -1,16 +1,15 @@
-//! Reads the heap of a running process from outside, with the rights of a debugger.
-//!
-//! The process runs on meanwhile, and may be hostile. All that is read from it is checked.
+//! A running process, read from outside with the rights of a debugger.
 
-mod anchor;
-mod memory;
+mod pages;
+mod pause;
 mod reader;
-mod refusal;
 mod request;
 mod residency;
 mod status;
+mod task;
+mod threads;
 
 pub use reader::Process;
-pub use refusal::Refusal;
 pub use request::Request;
 pub use status::{Status, descendants};
+pub use threads::Watch;

@@ -1,47 +1,52 @@
 //! Opens a process, and makes reports of it.
 
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use anyhow::{Context, Result};
-use polymalloc_layers::heap::{self, Extent, ExtentKind};
 use polymalloc_layers::host::residency::ResidentSet;
-use polymalloc_layers::os::mapped::Bytes;
-use polymalloc_layers::report::profile::{Mailbox, Sites};
-use polymalloc_layers::report::{json, snapshot};
+use polymalloc_layers::report::profile::Sites;
+use polymalloc_layers::report::{json, snapshot::Snapshot};
 
-use super::anchor::{self, Library};
-use super::memory::Remote;
-use super::refusal::Refusal;
+use super::pages::Pages;
 use super::residency::Residency;
 use super::status::{Status, descendants};
-use crate::report::{Report, Snapshot, file};
-use crate::symbols::{Maps, Symbols};
+use crate::inspect::{Heap, Refusal, Remote, Subject};
+use crate::report::{Identity, Report};
+use crate::symbols::{Maps, Region, Symbols};
 
 /// A table that moves while it is read spoils that attempt, but hardly the next.
 const ATTEMPTS: usize = 10;
 const TIME_FOR_ATTEMPTS: Duration = Duration::from_secs(3);
-/// More than any machine maps, and little enough that no sum overflows.
-const MOST_MAPPED: usize = 1 << 46;
 
 pub struct Process {
     status: Status,
     directory: PathBuf,
-    pub(super) remote: Remote,
-    pub(super) library: Library,
-    version: String,
+    /// It stays with the program that it was opened on. After its end or an `exec` it reads as empty, so nothing can
+    /// be written into a stranger.
+    memory: File,
+    pages: Pages,
+    pub(super) heap: Heap,
 }
 
 impl Process {
     /// Failure is a [`Refusal`], unless `/proc` itself fails.
     pub fn open(pid: u32) -> Result<Self> {
-        Self::attach(pid, false).with_context(|| format!("process {pid}"))
+        Self::attach(pid, false, None).with_context(|| format!("process {pid}"))
+    }
+
+    /// As `open`, for the copy of the library whose heap is at this address.
+    pub fn with_heap(pid: u32, heap: usize) -> Result<Self> {
+        Self::attach(pid, false, Some(heap)).with_context(|| format!("process {pid}"))
     }
 
     /// As `open`, for a process that the user has named, who may have meant one that it started.
     pub fn named(pid: u32, writable: bool) -> Result<Self> {
-        Self::attach(pid, writable).map_err(|error| {
+        Self::attach(pid, writable, None).map_err(|error| {
             let is_other = matches!(error.downcast_ref(), Some(Refusal::OtherAllocator));
             let others = if is_other { descendants(&[pid]) } else { Vec::new() };
             match others.iter().find(|other| Self::open(other.pid).is_ok()) {
@@ -53,7 +58,7 @@ impl Process {
         })
     }
 
-    fn attach(pid: u32, writable: bool) -> Result<Self> {
+    fn attach(pid: u32, writable: bool, wanted: Option<usize>) -> Result<Self> {
         let status = Status::of(pid).ok_or(Refusal::Missing)?;
         let explain = |error: io::Error| match error.raw_os_error() {
             _ if !status.is_running() => Refusal::Ended.into(),
@@ -63,27 +68,16 @@ impl Process {
             _ => anyhow::Error::from(error).context("cannot read it in /proc"),
         };
         let directory = directory_of(pid);
-        let remote = Remote::open(&directory, writable).map_err(explain)?;
+        let memory =
+            File::options().read(true).write(writable).open(directory.join("mem")).map_err(explain)?;
         let maps = Maps::parse(&fs::read(directory.join("maps")).map_err(explain)?);
-        let mut copies = anchor::find(&remote, &maps)
+        let heap = Heap::find(Remote(Box::new(memory.try_clone()?)), &maps, wanted)
             .map_err(|it| if status.is_running() { it } else { Refusal::Ended })?;
-        if copies.len() > 1 {
-            // A preload beside a program that has the library built in, say. The larger heap is the one in question.
-            copies.sort_by_cached_key(|(it, _)| {
-                heap::survey(&remote.look(), it.heap, &mut |_| {}).map(|totals| totals.peak)
-            });
-        }
-        let (library, version) = copies.pop().ok_or(Refusal::OtherAllocator)?;
-        Ok(Self { status, directory, remote, library, version })
+        Ok(Self { status, pages: Pages::of(&directory), directory, memory, heap })
     }
 
-    /// Whether it has ended, or has become another program.
-    pub fn is_gone(&self) -> bool {
-        self.remote.word(self.library.mailbox).is_none()
-    }
-
-    pub fn symbols(&self) -> Symbols {
-        Symbols::of_process(&self.directory)
+    pub fn pid(&self) -> u32 {
+        self.status.pid
     }
 
     pub fn maps(&self) -> Vec<u8> {
@@ -99,70 +93,21 @@ impl Process {
         self.report_with(None)
     }
 
-    /// The heap now, with the call sites of whatever has been sampled and is still live.
-    pub fn report(&self) -> Result<Report> {
-        let mut report = self.report_with(self.sites(None)?)?;
-        if report.last.sites.is_some() {
-            report.code =
-                json::code_lines(&self.maps()).map(|line| String::from_utf8_lossy(line).into()).collect();
-        }
-        // Or the lines might be missing, or another program's.
-        if self.is_gone() { Err(self.refusal()) } else { Ok(report) }
-    }
-
     /// Those of one round, if it is given.
     pub(super) fn sites(&self, round: Option<u64>) -> Result<Option<Sites>> {
-        self.persist(|| {
-            Mailbox::read_sites(&self.remote, self.library.mailbox)
-                .ok()?
-                .map(|it| it.holding(round))
-                .transpose()
-                .ok()
-        })
+        self.persist(|| self.heap.sites(round))
     }
 
     fn report_with(&self, sites: Option<Sites>) -> Result<Report> {
-        let (mut snapshot, strategy) = self.persist(|| self.survey())?;
-        snapshot.sites = sites;
-        // By way of the library's own text, so that there is one definition of each field.
-        let mut text = Bytes::new();
-        json::snapshot(&mut text, &snapshot, None).map_err(io::Error::from)?;
-        let last: Snapshot = serde_json::from_slice(&text)?;
-        let report = Report {
-            library: self.version.clone(),
-            strategy: strategy.into(),
-            pid: self.status.pid,
-            command: String::from_utf8_lossy(&self.file("cmdline"))
-                .split_terminator('\0')
-                .map(Into::into)
-                .collect(),
-            time_ms: Some(file::now_ms()),
-            last: Snapshot { elapsed_ms: Some(self.status.age_ms()), ..last },
-            ..Report::default()
-        };
-        if file::check(&report).is_err() || self.is_gone() { Err(self.refusal()) } else { Ok(report) }
-    }
-
-    fn survey(&self) -> Option<(snapshot::Snapshot, &'static str)> {
-        let (look, mut strategy, mut mapped) = (self.remote.look(), None, 0usize);
-        let survey = |visit: &mut dyn FnMut(Extent)| {
-            let totals = heap::survey(&look, self.library.heap, &mut |extent| {
-                mapped =
-                    mapped.saturating_add(if extent.kind == ExtentKind::Mapping { extent.len } else { 0 });
-                if mapped <= MOST_MAPPED {
-                    visit(extent);
-                }
-            });
-            strategy = totals.as_ref().map(|totals| totals.strategy.name());
-            totals
-        };
-        let mut residency = Residency::of(&self.directory);
-        let snapshot =
-            snapshot::Snapshot::of(survey, &mut |addresses| residency.within(addresses, || look.is_late()));
+        let (snapshot, strategy) = self.persist(|| {
+            let mut residency = Residency::of(&self.directory);
+            self.heap.survey(|addresses, is_late| residency.within(addresses, is_late))
+        })?;
         let process = ResidentSet::parse(&self.file("statm"));
-        let snapshot =
-            snapshot.ok().filter(|_| mapped <= MOST_MAPPED).map(|it| snapshot::Snapshot { process, ..it });
-        snapshot.zip(strategy).filter(|_| !look.is_late())
+        let report = self.heap.report(self.identity(), strategy, Snapshot { process, sites, ..snapshot });
+        let mut report = report.filter(|_| !self.is_gone()).ok_or_else(|| self.refusal())?;
+        report.last.elapsed_ms = Some(self.status.age_ms());
+        Ok(report)
     }
 
     fn persist<T>(&self, mut attempt: impl FnMut() -> Option<T>) -> Result<T> {
@@ -175,16 +120,68 @@ impl Process {
     }
 
     pub(super) fn set_word(&self, address: usize, word: u64) -> Result<()> {
-        self.remote.set_word(address, word).map_err(|error| self.unless_gone(Refusal::Unwritable(error)))
-    }
-
-    pub(super) fn refusal(&self) -> anyhow::Error {
-        self.unless_gone(Refusal::Unreadable)
+        self.memory
+            .write_all_at(&word.to_ne_bytes(), address as u64)
+            .map_err(|error| self.unless_gone(Refusal::Unwritable(error)))
     }
 
     fn unless_gone(&self, cause: Refusal) -> anyhow::Error {
         let cause = if self.is_gone() { Refusal::Ended } else { cause };
         anyhow::Error::from(cause).context(format!("process {}", self.status.pid))
+    }
+}
+
+impl Subject for Process {
+    fn heap(&self) -> &Heap {
+        &self.heap
+    }
+
+    fn identity(&self) -> Identity {
+        let words =
+            String::from_utf8_lossy(&self.file("cmdline")).split_terminator('\0').map(Into::into).collect();
+        Identity { pid: self.status.pid, command: words }
+    }
+
+    fn regions(&self) -> Maps {
+        Maps::parse(&self.maps())
+    }
+
+    fn symbols(&self) -> Symbols {
+        Symbols::of_process(&self.directory)
+    }
+
+    fn written(&self, region: &Region, addresses: Range<usize>) -> Vec<Range<usize>> {
+        self.pages.written(region, addresses)
+    }
+
+    /// The data that it has registered with `epoll`.
+    fn held_by_kernel(&self) -> Vec<u64> {
+        let descriptors = fs::read_dir(self.directory.join("fd")).into_iter().flatten().flatten();
+        let is_poll =
+            |it: &fs::DirEntry| fs::read_link(it.path()).is_ok_and(|to| to == *"anon_inode:[eventpoll]");
+        let about =
+            |it: fs::DirEntry| fs::read_to_string(self.directory.join("fdinfo").join(it.file_name())).ok();
+        let text: String = descriptors.filter(is_poll).filter_map(about).collect();
+        let datum = |rest: &str| u64::from_str_radix(rest.split_whitespace().next()?, 16).ok();
+        text.split("data:").skip(1).filter_map(datum).collect()
+    }
+
+    fn report(&self) -> Result<Report> {
+        let mut report = self.report_with(self.sites(None)?)?;
+        if report.last.sites.is_some() {
+            report.code =
+                json::code_lines(&self.maps()).map(|line| String::from_utf8_lossy(line).into()).collect();
+        }
+        // Or the lines might be missing, or another program's.
+        if self.is_gone() { Err(self.refusal()) } else { Ok(report) }
+    }
+
+    fn refusal(&self) -> anyhow::Error {
+        self.unless_gone(Refusal::Unreadable)
+    }
+
+    fn is_gone(&self) -> bool {
+        self.heap.remote.word(self.heap.library.mailbox).is_none()
     }
 }
 

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, bail};
 use polymalloc_layers::report::profile::{Mailbox, Sites};
 
 use super::reader::Process;
+use crate::inspect::Subject;
 use crate::report::file;
 
 pub struct Request<'a> {
@@ -48,10 +49,11 @@ impl<'a> Request<'a> {
     }
 
     fn word(&self, field: usize) -> Result<u64> {
-        self.process.remote.word(self.process.library.mailbox + field).ok_or_else(|| self.process.refusal())
+        let heap = &self.process.heap;
+        heap.remote.word(heap.library.mailbox + field).ok_or_else(|| self.process.refusal())
     }
 
     fn set(&self, field: usize, word: u64) -> Result<()> {
-        self.process.set_word(self.process.library.mailbox + field, word)
+        self.process.set_word(self.process.heap.library.mailbox + field, word)
     }
 }

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
@@ -11,6 +12,7 @@ use polymalloc_layers::host::output;
 use serde::Serialize;
 use serde_json::Value;
 
+use super::identity::Identity;
 use super::model::{Map, Report, Run};
 use crate::text::printable;
 
@@ -72,6 +74,25 @@ pub fn write(path: &Path, report: &Report) -> Result<()> {
     let mut text = serde_json::to_vec(&Labelled { format: FORMAT, version: NEWEST_VERSION, report })?;
     text.push(b'\n');
     replace(path, &text)
+}
+
+/// The JSON of what a command found out about a process.
+pub fn answer(format: &str, identity: &Identity, findings: &impl Serialize) -> Result<String> {
+    #[derive(Serialize)]
+    struct Answer<'a, T> {
+        format: &'a str,
+        version: u64,
+        #[serde(flatten)]
+        identity: &'a Identity,
+        #[serde(flatten)]
+        findings: T,
+    }
+    Ok(serde_json::to_string_pretty(&Answer { format, version: 1, identity, findings })?)
+}
+
+pub fn are_same(one: &Path, other: &Path) -> bool {
+    let identity = |path| fs::metadata(path).ok().filter(fs::Metadata::is_file).map(|m| (m.dev(), m.ino()));
+    identity(one).is_some_and(|one| identity(other) == Some(one))
 }
 
 fn load(path: &Path) -> Result<Report> {

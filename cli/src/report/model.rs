@@ -4,8 +4,11 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::holders::Holders;
+use super::identity::title;
+use super::leaks::Leaks;
 use crate::symbols::Frame;
-use crate::text::{amount, printable};
+use crate::text::amount;
 
 #[derive(Clone, Default, Deserialize, Serialize)]
 pub struct Report {
@@ -24,6 +27,11 @@ pub struct Report {
     pub code: Vec<String>,
     #[serde(default)]
     pub names: Names,
+    /// What a scan found just after `last`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub leaks: Option<Leaks>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub holders: Option<Holders>,
 }
 
 /// What is at each address of a stack, innermost first.
@@ -113,15 +121,8 @@ impl Report {
         self.peak.iter().chain([&self.last])
     }
 
-    /// A server that sets its title pads it with empty arguments, which this leaves out.
-    pub fn words(&self) -> impl Iterator<Item = &str> {
-        self.command.iter().map(|word| word.trim_end()).filter(|word| !word.is_empty())
-    }
-
-    /// Such as `process 12 (redis-server *:6379)`, safe on a terminal.
     pub fn title(&self) -> String {
-        let line = printable(&self.words().collect::<Vec<_>>().join(" "));
-        format!("process {} ({})", self.pid, console::truncate_str(&line, 60, "…"))
+        title(self.pid, &self.command)
     }
 }
 

@@ -138,6 +138,12 @@ pub fn table(holders: &[Holder], signed: bool) -> Vec<String> {
     lines
 }
 
+/// A stack from the function that a reader would blame, to the last that is not the runtime's.
+pub fn blamed(frames: &[Frame]) -> &[Frame] {
+    let frames = &frames[frames.iter().position(|frame| !only_allocates(frame)).unwrap_or(0)..];
+    &frames[..frames.iter().rposition(|frame| !is_in_runtime(frame)).map_or(frames.len(), |last| last + 1)]
+}
+
 /// Whether the frame allocates on its caller's behalf, as `strdup`, `std::vector` and `xmalloc` do.
 fn only_allocates(frame: &Frame) -> bool {
     const LIBRARIES: [&str; 6] = ["std::", "__gnu_cxx::", "alloc::", "core::", "hashbrown::", "operator new"];

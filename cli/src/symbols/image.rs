@@ -103,7 +103,7 @@ impl Image {
 }
 
 /// The C++ demangler would also take a C function called `f` for the type `float`.
-fn demangled(name: Cow<str>) -> String {
+pub fn demangled(name: Cow<str>) -> String {
     if name.starts_with("_Z") || name.starts_with("_R") { demangle_auto(name, None) } else { name }.into()
 }
 

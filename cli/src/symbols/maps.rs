@@ -8,10 +8,13 @@ use std::path::PathBuf;
 /// In order of address.
 pub struct Maps(pub Vec<Region>);
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Region {
     pub addresses: Range<u64>,
+    pub readable: bool,
+    pub writable: bool,
     pub executable: bool,
+    pub shared: bool,
     /// Where in the file it starts.
     pub offset: u64,
     pub inode: u64,
@@ -43,7 +46,10 @@ impl Region {
         let path = fields.next().unwrap_or_default().trim_ascii_start();
         Some(Self {
             addresses: hex(start)?..hex(end)?,
+            readable: rights.contains('r'),
+            writable: rights.contains('w'),
             executable: rights.contains('x'),
+            shared: rights.contains('s'),
             offset: hex(offset)?,
             inode,
             path: OsStr::from_bytes(path).into(),
@@ -52,6 +58,15 @@ impl Region {
 
     pub fn is_file(&self) -> bool {
         self.path.is_absolute()
+    }
+
+    /// Whether its file's name starts with this.
+    pub fn is_called(&self, start: &str) -> bool {
+        self.path.file_name().is_some_and(|name| name.as_bytes().starts_with(start.as_bytes()))
+    }
+
+    pub fn range(&self) -> Range<usize> {
+        self.addresses.start as usize..self.addresses.end as usize
     }
 }
 
@@ -68,7 +83,15 @@ mod tests {
         let path = OsStr::from_bytes(b"/my dir/a\xff (deleted)").into();
         assert_eq!(
             maps.at(0x1fff),
-            Some(&Region { addresses: 0x1000..0x2000, executable: true, offset: 0xa000, inode: 77, path })
+            Some(&Region {
+                addresses: 0x1000..0x2000,
+                readable: true,
+                executable: true,
+                offset: 0xa000,
+                inode: 77,
+                path,
+                ..Region::default()
+            })
         );
         assert!(maps.at(0x3000).is_some_and(|region| !region.is_file() && !region.executable));
         assert_eq!([0, 0x2000, 0x4000].map(|address| maps.at(address)), [None; 3]);

@@ -6,6 +6,7 @@ mod files;
 mod frame;
 mod image;
 mod maps;
+mod variables;
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -13,9 +14,12 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use files::Files;
+pub use files::open_plain;
 pub use frame::Frame;
 use image::Image;
+pub use image::demangled;
 pub use maps::{Maps, Region};
+pub use variables::Variables;
 
 /// Reads each object once, when it is first asked about.
 #[derive(Default)]
@@ -59,6 +63,14 @@ impl Symbols {
             Some(linked) => self.in_object(&region.path, linked),
             None => vec![Frame::bare(&region.path.to_string_lossy(), offset)],
         }
+    }
+
+    /// The data that has a name in the object that `region` maps.
+    pub fn variables(&self, region: &Region) -> Variables {
+        self.files
+            .open_mapped(region)
+            .and_then(|file| Variables::load(file, &region.path, &self.files))
+            .unwrap_or_default()
     }
 
     /// The objects that were asked about, but are gone, changed or unreadable.

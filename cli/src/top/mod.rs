@@ -1,4 +1,4 @@
-//! `polymalloc top`: a live table of a running process.
+//! `polymalloc top`: a live table of a running process, or one table of a core dump.
 
 mod screen;
 mod view;
@@ -10,7 +10,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use crate::process::Process;
+use crate::inspect::Subject;
+use crate::target::{Named, Target};
 use crate::text;
 use screen::Screen;
 use view::History;
@@ -24,8 +25,8 @@ const GLANCE_STEP: Duration = Duration::from_millis(25);
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The process, which must be running on polymalloc
-    pid: u32,
+    #[command(flatten)]
+    target: Named,
 
     /// Print the table once, as when the output is not a terminal
     #[arg(long)]
@@ -33,8 +34,15 @@ pub struct Args {
 }
 
 pub fn main(args: Args) -> Result<ExitCode> {
-    let (process, started) = (Process::named(args.pid, false)?, Instant::now());
-    let mut history = History::new(process.glance()?);
+    let (name, started) = (args.target.quoted(), Instant::now());
+    let process = match args.target.open()? {
+        Target::Live(process) => process,
+        Target::Dump(dump) => {
+            return text::print(&History::new(dump.report()?, name).view().lines())
+                .map(|()| ExitCode::SUCCESS);
+        }
+    };
+    let mut history = History::new(process.glance()?, name);
     let mut screen = if args.once || !io::stdout().is_terminal() { None } else { Some(Screen::open()?) };
     // A process that ends once it has been seen is news, and no wrong call.
     let ended = loop {

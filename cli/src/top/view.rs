@@ -7,6 +7,8 @@ use crate::text::{self, amount, change, columns, count, printable};
 const MOST_SIZES: usize = 10;
 
 pub struct History {
+    /// The target, as a word of a command.
+    name: String,
     first: Snapshot,
     latest: Report,
     pub timeline: Timeline,
@@ -22,10 +24,10 @@ pub struct View {
 }
 
 impl History {
-    pub fn new(report: Report) -> Self {
+    pub fn new(report: Report, name: String) -> Self {
         let mut timeline = Timeline::default();
         timeline.push(report.last.point());
-        Self { first: report.last.clone(), latest: report, timeline }
+        Self { name, first: report.last.clone(), latest: report, timeline }
     }
 
     pub fn push(&mut self, report: Report) {
@@ -41,8 +43,11 @@ impl History {
     }
 
     pub fn view(&self) -> View {
-        let Report { pid, strategy, last, .. } = &self.latest;
-        let next = format!("To see which code allocates, run: polymalloc profile {pid} --for 30s");
+        let Report { strategy, last, .. } = &self.latest;
+        let name = &self.name;
+        let next = format!(
+            "`polymalloc leaks {name}` proves whether blocks are lost, and `polymalloc holders {name}` says who holds the rest."
+        );
         View {
             title: format!("The {} heap of {}", printable(strategy), self.latest.title()),
             totals: self.totals(),
@@ -62,7 +67,13 @@ impl History {
                 change(i128::from(figure(&now)) - i128::from(figure(&then)), amount),
             ]
         });
-        columns(&[&[vec![String::new(), "now".into(), since]], &rows[..]].concat())
+        let mut rows = [&[vec![String::new(), "now".into(), since]], &rows[..]].concat();
+        if self.latest.last.elapsed_ms.is_none() {
+            // A dump has one moment, and does not tell what was resident outside the heap.
+            rows = rows[..rows.len() - 1].iter().map(|row| row[..2].into()).collect();
+            (rows[0][1], rows[1][0]) = ("at the dump".into(), "heap in the file".into());
+        }
+        columns(&rows)
     }
 
     fn holding(&self) -> Vec<String> {
@@ -87,13 +98,18 @@ impl History {
         for row in grown.iter().filter(|row| row.bytes > 0).take(MOST_SIZES) {
             rows.push(vec![row.size.label(), change(row.blocks, count), change(row.bytes, amount)]);
         }
-        if rows.len() == 1 { vec!["no size has grown".into()] } else { columns(&rows) }
+        match rows.len() {
+            _ if self.latest.last.elapsed_ms.is_none() => Vec::new(),
+            1 => vec!["no size has grown".into()],
+            _ => columns(&rows),
+        }
     }
 }
 
 impl View {
     pub fn lines(self) -> Vec<String> {
         let verdict = vec![self.verdict.finding, self.verdict.advice];
-        [vec![self.title], self.totals, self.holding, self.growing, verdict].join(&String::new())
+        let parts = [vec![self.title], self.totals, self.holding, self.growing, verdict];
+        Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty())).join(&String::new())
     }
 }

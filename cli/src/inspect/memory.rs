@@ -1,37 +1,39 @@
-//! Another process's memory, through `/proc`. The process is never stopped or attached to.
-//!
-//! These files stay with the program that they were opened on. After its end or an `exec` they read as empty, so
-//! nothing can be written into a stranger.
+//! Another process's memory, from wherever it can be had.
 
 use std::cell::RefCell;
 use std::fs::File;
-use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use polymalloc_layers::heap::Memory;
 use polymalloc_layers::os::hash;
 
+/// Far above any address that a process has, and low enough that sums of addresses do not overflow.
+pub const HIGHEST: usize = 1 << 57;
 /// Damaged tables can describe terabytes of nothing. A real heap is read long before this.
 const PATIENCE: Duration = Duration::from_secs(15);
 const BLOCK_WORDS: usize = 4096;
 const CACHE_BITS: u32 = 6;
 
-pub struct Remote {
-    memory: File,
+pub trait Source: Sync {
+    /// Fills `bytes` from `address` on, as far as there is memory, and returns how far that is.
+    fn copy(&self, address: u64, bytes: &mut [u8]) -> usize;
 }
 
-impl Remote {
-    pub fn open(directory: &Path, writable: bool) -> io::Result<Self> {
-        let memory = File::options().read(true).write(writable).open(directory.join("mem"))?;
-        Ok(Self { memory })
+/// A process's `mem` in `/proc`. Unlike `process_vm_readv`, it does not make the kernel copy pages that `fork` shared.
+impl Source for File {
+    fn copy(&self, address: u64, bytes: &mut [u8]) -> usize {
+        self.read_at(bytes, address).unwrap_or(0)
     }
+}
 
+pub struct Remote(pub Box<dyn Source>);
+
+impl Remote {
     pub fn bytes(&self, address: u64, len: usize) -> Option<Vec<u8>> {
         let mut bytes = vec![0; len];
-        self.memory.read_exact_at(&mut bytes, address).ok().map(|()| bytes)
+        (self.0.copy(address, &mut bytes) == len).then_some(bytes)
     }
 
     pub fn word(&self, address: usize) -> Option<u64> {
@@ -39,8 +41,9 @@ impl Remote {
         self.read(address, &mut word).then_some(word[0])
     }
 
-    pub fn set_word(&self, address: usize, word: u64) -> io::Result<()> {
-        self.memory.write_all_at(&word.to_ne_bytes(), address as u64)
+    /// As [`Source::copy`], in words.
+    pub fn words(&self, address: usize, words: &mut [u64]) -> usize {
+        self.0.copy(address as u64, object::pod::bytes_of_slice_mut(words)) / 8
     }
 
     pub fn look(&self) -> Look<'_> {
@@ -54,7 +57,7 @@ impl Remote {
 
 impl Memory for Remote {
     fn read(&self, address: usize, words: &mut [u64]) -> bool {
-        self.memory.read_exact_at(object::pod::bytes_of_slice_mut(words), address as u64).is_ok()
+        self.words(address, words) == words.len()
     }
 }
 
@@ -103,9 +106,7 @@ impl Block {
     fn fill(&mut self, remote: &Remote, wanted: &Range<usize>) -> bool {
         [wanted.start - wanted.start % BLOCK_WORDS, wanted.start].into_iter().any(|start| {
             self.words.resize(BLOCK_WORDS.max(wanted.end - start), 0);
-            let bytes =
-                remote.memory.read_at(object::pod::bytes_of_slice_mut(&mut self.words), 8 * start as u64);
-            self.held = start..start + bytes.unwrap_or(0) / 8;
+            self.held = start..start + remote.words(8 * start, &mut self.words);
             self.has(wanted)
         })
     }

@@ -52,11 +52,29 @@ impl Parent {
         self.child.id()
     }
 
+    /// A plain `wait` would also report, and take away, a stop that a scan has asked for.
+    fn has_ended(&self) -> io::Result<bool> {
+        // SAFETY: the kernel writes only `about`, which is plain numbers.
+        unsafe {
+            let mut about: libc::siginfo_t = mem::zeroed();
+            if libc::waitid(
+                libc::P_PID,
+                self.child(),
+                &mut about,
+                libc::WEXITED | libc::WNOHANG | libc::WNOWAIT,
+            ) < 0
+            {
+                return Err(io::Error::last_os_error());
+            }
+            Ok([libc::CLD_EXITED, libc::CLD_KILLED, libc::CLD_DUMPED].contains(&about.si_code))
+        }
+    }
+
     /// Passes signals on until the program ends.
     pub fn wait(&mut self) -> io::Result<ExitStatus> {
         loop {
-            if let Some(status) = self.child.try_wait()? {
-                return Ok(status);
+            if self.has_ended()? {
+                return self.child.wait();
             }
             // SAFETY: the kernel fills `about` in, and the child's id is ours until we have waited for it.
             unsafe {

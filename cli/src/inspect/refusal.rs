@@ -15,6 +15,8 @@ pub enum Refusal {
     OtherVersion(Option<String>),
     Unreadable,
     Unwritable(io::Error),
+    /// With the process that traces it, if one does.
+    Untraceable(Option<u32>, io::Error),
 }
 
 impl Refusal {
@@ -58,6 +60,16 @@ impl Display for Refusal {
             Self::Unreadable => {
                 write!(out, "the heap's records make no sense; the program may have overwritten them")
             }
+            Self::Untraceable(Some(tracer), _) => {
+                write!(
+                    out,
+                    "its registers cannot be read while process {tracer} traces it; detach that debugger first"
+                )
+            }
+            Self::Untraceable(None, error) => write!(
+                out,
+                "its registers cannot be read, since ptrace is refused: {error}; a container may need --cap-add SYS_PTRACE"
+            ),
             Self::Unwritable(error) => write!(
                 out,
                 "the kernel refuses the write that asks for samples, as gVisor's may: {error}; to sample from the \

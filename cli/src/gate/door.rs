@@ -1,0 +1,74 @@
+//! The socket at which the program's processes call as they exit.
+
+use std::io::{self, Read};
+use std::os::fd::AsRawFd;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use polymalloc_layers::report::farewell::{Farewell, Meeting};
+
+/// The library sends its message as soon as it has connected.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub struct Door {
+    listener: UnixListener,
+    setting: String,
+    meeting: Meeting,
+}
+
+impl Door {
+    pub fn open() -> Result<Self> {
+        let mut random = [0u8; 18];
+        std::fs::File::open("/dev/urandom")
+            .and_then(|mut it| it.read_exact(&mut random))
+            .context("/dev/urandom")?;
+        let setting = format!("polymalloc--{}", String::from_iter(random.map(|byte| format!("{byte:02x}"))));
+        let meeting = Meeting::parse(setting.as_bytes()).context("the setting has the wrong length")?;
+        let listener =
+            SocketAddr::from_abstract_name(meeting.socket).and_then(|name| UnixListener::bind_addr(&name));
+        Ok(Self { listener: listener.context("cannot make the socket for --leaks")?, setting, meeting })
+    }
+
+    pub fn setting(&self) -> &str {
+        &self.setting
+    }
+
+    /// Each caller waits until `serve` returns. After [`Self::close`], those that have called are still served.
+    pub fn receive(&self, mut serve: impl FnMut(u32, Farewell)) {
+        while let Ok((mut caller, _)) = self.listener.accept() {
+            let mut bytes = [0; Farewell::BYTES];
+            let pid = caller
+                .set_read_timeout(Some(PATIENCE))
+                .and_then(|()| caller.read_exact(&mut bytes))
+                .and_then(|()| peer(&caller));
+            match (pid, Farewell::from_bytes(bytes)) {
+                (Ok(pid), farewell) if farewell.secret == self.meeting.secret => serve(pid, farewell),
+                _ => {}
+            }
+        }
+    }
+
+    pub fn close(&self) {
+        // SAFETY: this touches no memory.
+        unsafe { libc::shutdown(self.listener.as_raw_fd(), libc::SHUT_RDWR) };
+    }
+}
+
+/// Its id in this command's namespace.
+fn peer(caller: &UnixStream) -> io::Result<u32> {
+    let (mut about, mut len) =
+        (libc::ucred { pid: 0, uid: 0, gid: 0 }, size_of::<libc::ucred>() as libc::socklen_t);
+    // SAFETY: the kernel writes no more than `len` bytes.
+    let outcome = unsafe {
+        libc::getsockopt(
+            caller.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_PEERCRED,
+            (&raw mut about).cast(),
+            &mut len,
+        )
+    };
+    if outcome == 0 { Ok(about.pid as u32) } else { Err(io::Error::last_os_error()) }
+}

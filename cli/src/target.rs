@@ -1,0 +1,76 @@
+//! What a command is pointed at: a running process, or a core dump.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use clap::ValueHint;
+
+use crate::dump::Dump;
+use crate::inspect::{Subject, Threads};
+use crate::process::{Process, Watch};
+use crate::report::file;
+
+#[derive(clap::Args)]
+pub struct Named {
+    /// A process on polymalloc: its id, or the path of its core dump
+    #[arg(value_hint = ValueHint::FilePath)]
+    target: PathBuf,
+}
+
+pub enum Target {
+    Live(Process),
+    Dump(Dump),
+}
+
+impl Named {
+    pub fn open(&self) -> Result<Target> {
+        let word = self.target.as_os_str();
+        if word.as_bytes().iter().all(u8::is_ascii_digit) {
+            let pid = word
+                .to_string_lossy()
+                .parse()
+                .with_context(|| format!("{} is no process id", word.display()))?;
+            return Ok(Target::Live(Process::named(pid, false)?));
+        }
+        Ok(Target::Dump(Dump::open(&self.target)?))
+    }
+
+    /// As a word of a command that the user may paste.
+    pub fn quoted(&self) -> String {
+        let word = crate::text::printable(&self.target.to_string_lossy());
+        shlex::try_quote(&word).map_or_else(|_| word.clone(), Into::into)
+    }
+}
+
+impl Target {
+    pub fn subject(&self) -> &dyn Subject {
+        match self {
+            Self::Live(process) => process,
+            Self::Dump(dump) => dump,
+        }
+    }
+
+    pub fn path(&self) -> Option<&Path> {
+        if let Self::Dump(dump) = self { Some(&dump.path) } else { None }
+    }
+
+    pub fn threads(&self) -> Box<dyn Threads> {
+        match self {
+            Self::Live(process) => Box::new(Watch::of(process, None)),
+            Self::Dump(dump) => Box::new(dump.threads()),
+        }
+    }
+
+    /// For a command that is about to put names to things.
+    pub fn warn_of_missing_names(&self) {
+        if let Self::Dump(dump) = self
+            && let paths @ [_, ..] = &*Vec::from_iter(dump.strangers().into_iter().map(PathBuf::from))
+        {
+            eprintln!(
+                "polymalloc: warning: missing or changed since the dump, so without names: {}",
+                file::listed(paths)
+            );
+        }
+    }
+}
