@@ -6,6 +6,7 @@ mod dump;
 mod every;
 mod gate;
 mod holders;
+mod huge_pages;
 mod inherited;
 mod inspect;
 mod interrupt;

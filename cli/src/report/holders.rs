@@ -26,9 +26,18 @@ pub struct Holder {
     /// What would be lost without it.
     pub retained_bytes: u64,
     pub retained_blocks: u64,
+    pub strays: Option<Strays>,
     /// The largest of that, by type or size.
     pub types: Vec<Share>,
     pub below: Vec<Branch>,
+}
+
+/// The part of what a holder retains that others reach too, by so few pointers that those are taken for stale.
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Strays {
+    pub bytes: u64,
+    /// Those that reach most of it.
+    pub from: String,
 }
 
 #[derive(Clone, Deserialize, Serialize)]
@@ -127,6 +136,13 @@ impl Holders {
                 share(holder.retained_bytes, self.held_bytes),
                 holder.sentence()
             ));
+            for Strays { bytes, from } in holder.strays.iter().filter(|it| it.bytes >= self.held_bytes / 50) {
+                lines.push(format!(
+                    "      (a few pointers, perhaps stale, lead to {} of that from {})",
+                    amount(*bytes),
+                    printable(from)
+                ));
+            }
             let is_plain = matches!(&holder.below[..], [only] if only.below.is_empty());
             is_detailed = !is_plain && holder.retained_bytes >= self.held_bytes / 50;
             if is_detailed {

@@ -3,7 +3,7 @@
 //! This is the Semi-NCA algorithm of Georgiadis, over a few flat arrays and with no recursion.
 
 use super::census::Id;
-use super::graph::Graph;
+use super::graph::{AHEAD, Graph, prefetch};
 
 pub const UNREACHED: u32 = u32::MAX;
 
@@ -15,15 +15,26 @@ pub struct Dominators {
     pub above: Vec<u32>,
 }
 
+/// The tree of a depth-first search, which needs only to read the graph.
+pub struct Search {
+    numbers: Vec<u32>,
+    parents: Vec<u32>,
+    first_weak: u32,
+}
+
 /// The nodes from `roots` on are the roots. Those from `weak` on count only for what the others do not reach.
-pub fn of(mut graph: Graph, roots: Id, weak: Id) -> Dominators {
-    let (mut numbers, mut above, mut first_weak) = (vec![UNREACHED; graph.len()], vec![0], UNREACHED);
+pub fn search(graph: &Graph, roots: Id, weak: Id) -> Search {
+    let (mut numbers, mut parents, mut first_weak) = (vec![UNREACHED; graph.len()], vec![0], UNREACHED);
     for root in roots..graph.len() as Id {
         if root == weak {
-            first_weak = above.len() as u32;
+            first_weak = parents.len() as u32;
         }
-        search(&graph, root, &mut numbers, &mut above);
+        descend(graph, root, &mut numbers, &mut parents);
     }
+    Search { numbers, parents, first_weak }
+}
+
+pub fn of(Search { numbers, parents: mut above, first_weak }: Search, mut graph: Graph) -> Dominators {
     let sources = reverse(&mut graph, &numbers, &above, first_weak);
     drop(graph);
     let semi = semidominators(&sources, &above);
@@ -44,8 +55,7 @@ pub fn of(mut graph: Graph, roots: Id, weak: Id) -> Dominators {
     Dominators { numbers, above }
 }
 
-/// Depth first. It numbers the nodes, and notes the parent of each.
-fn search(graph: &Graph, root: Id, numbers: &mut [u32], parents: &mut Vec<u32>) {
+fn descend(graph: &Graph, root: Id, numbers: &mut [u32], parents: &mut Vec<u32>) {
     // A node's number, and the edges that are left of it.
     let (mut path, mut next) = (Vec::new(), Some((root, 0)));
     loop {
@@ -53,10 +63,18 @@ fn search(graph: &Graph, root: Id, numbers: &mut [u32], parents: &mut Vec<u32>) 
             numbers[node as usize] = parents.len() as u32;
             path.push((parents.len() as u32, graph.starts[node as usize]..graph.starts[node as usize + 1]));
             parents.push(parent);
+            for &target in graph.edges(node).iter().take(AHEAD) {
+                graph.prefetch(target);
+                prefetch(numbers, target as usize);
+            }
         }
         let Some((number, edges)) = path.last_mut() else { return };
         next = edges.next().map(|edge| (graph.targets[edge as usize], *number));
-        if edges.start == edges.end {
+        if edges.len() > AHEAD {
+            let soon = graph.targets[edges.start as usize + AHEAD - 1];
+            graph.prefetch(soon);
+            prefetch(numbers, soon as usize);
+        } else if edges.start == edges.end {
             path.pop();
         }
     }
@@ -65,27 +83,31 @@ fn search(graph: &Graph, root: Id, numbers: &mut [u32], parents: &mut Vec<u32>) 
 /// By number, the sources of each node's edges other than its parent. This spoils the graph's own targets.
 fn reverse(graph: &mut Graph, numbers: &[u32], parents: &[u32], first_weak: u32) -> Graph {
     let edges_of = |node: usize| graph.starts[node] as usize..graph.starts[node + 1] as usize;
-    let mut starts = vec![0u32; parents.len() + 1];
+    let (mut starts, ends) = (vec![0u32; parents.len() + 1], &mut graph.targets);
+    ends.iter_mut().for_each(|end| *end = numbers[*end as usize]);
+    let soon = |ends: &[u32], edge: usize| ends.get(edge + AHEAD).map_or(0, |&to| to as usize);
     for (node, &from) in numbers.iter().enumerate() {
-        for target in &mut graph.targets[edges_of(node)] {
-            let to = numbers[*target as usize];
-            let counts =
-                from != UNREACHED && parents[to as usize] != from && (from < first_weak || to >= first_weak);
-            *target = if counts { to } else { UNREACHED };
-            if counts {
+        for edge in edges_of(node) {
+            [parents, &starts].into_iter().for_each(|items| prefetch(items, soon(ends, edge)));
+            let to = ends[edge];
+            if from != UNREACHED && parents[to as usize] != from && (from < first_weak || to >= first_weak) {
                 starts[to as usize] += 1;
+            } else {
+                ends[edge] = UNREACHED;
             }
         }
     }
     (1..starts.len()).for_each(|number| starts[number] += starts[number - 1]);
     let mut targets = vec![0; starts[parents.len()] as usize];
     for (node, &from) in numbers.iter().enumerate() {
-        for &to in graph.targets[edges_of(node)].iter().filter(|&&to| to != UNREACHED) {
+        for edge in edges_of(node).filter(|&edge| ends[edge] != UNREACHED) {
+            prefetch(&starts, soon(ends, edge));
+            let to = ends[edge];
             starts[to as usize] -= 1;
             targets[starts[to as usize] as usize] = from;
         }
     }
-    Graph { starts, targets }
+    Graph::of(starts, targets)
 }
 
 fn semidominators(sources: &Graph, parents: &[u32]) -> Vec<u32> {
@@ -93,7 +115,13 @@ fn semidominators(sources: &Graph, parents: &[u32]) -> Vec<u32> {
     let mut forest: Vec<_> = parents.iter().map(|&parent| (parent, parent)).collect();
     let (mut semi, mut path) = (parents.to_vec(), Vec::new());
     for number in (1..parents.len() as u32).rev() {
-        for &source in sources.edges(number) {
+        for edge in
+            (sources.starts[number as usize] as usize..sources.starts[number as usize + 1] as usize).rev()
+        {
+            let [source, soon, later] =
+                [0, AHEAD / 2, AHEAD].map(|ahead| sources.targets[edge.saturating_sub(ahead)]);
+            prefetch(&forest, later as usize);
+            prefetch(&forest, forest[soon as usize].0 as usize);
             let mut at = source;
             while at > number && forest[at as usize].0 > number {
                 path.push(at);
@@ -128,8 +156,8 @@ mod tests {
                 from.for_each(|root| _ = graph.mark(root as Id, &mut is_reached));
                 is_reached
             };
-            let copy = Graph { starts: graph.starts.clone(), targets: graph.targets.clone() };
-            let Dominators { numbers, above } = of(copy, blocks as Id, weak as Id);
+            let copy = Graph::of(graph.starts.clone(), graph.targets.clone());
+            let Dominators { numbers, above } = of(search(&graph, blocks as Id, weak as Id), copy);
             let (is_strong, is_reached) = (reach(blocks..weak, len), reach(blocks..len, len));
             for cut in 0..len {
                 let left = [reach(blocks..len, cut), reach(blocks..weak, cut)];
@@ -152,14 +180,16 @@ mod tests {
         let mut graph = Graph::new();
         for node in 0..2 * LEN + 1 {
             match node {
-                _ if node < LEN - 1 => graph.point_to(node + 1),
-                _ if node == 2 * LEN => [0].into_iter().chain(LEN..2 * LEN).for_each(|to| graph.point_to(to)),
-                _ if node == LEN - 1 => (LEN..2 * LEN).for_each(|to| graph.point_to(to)),
+                _ if node < LEN - 1 => graph.point_to(node + 1, false),
+                _ if node == 2 * LEN => {
+                    [0].into_iter().chain(LEN..2 * LEN).for_each(|to| graph.point_to(to, false))
+                }
+                _ if node == LEN - 1 => (LEN..2 * LEN).for_each(|to| graph.point_to(to, false)),
                 _ => {}
             }
             graph.end_node();
         }
-        let Dominators { numbers, above } = of(graph, 2 * LEN, 2 * LEN + 1);
+        let Dominators { numbers, above } = of(search(&graph, 2 * LEN, 2 * LEN + 1), graph);
         assert!((LEN..2 * LEN).all(|node| above[numbers[node as usize] as usize] == 1));
     }
 }

@@ -1,10 +1,17 @@
 //! From any word to the live block that it may point into.
 
+use std::ops::Range;
+
 use super::census::{Block, Census, Id, Row};
+use super::graph::Graph;
+use super::reader::Piece;
 use crate::inspect::cpu;
 
 /// Rows that lie further apart are in different zones.
 const GAP: usize = 256 << 20;
+
+/// The end of a longer block is not looked for.
+const LONGEST_ENDED: usize = 1 << 20;
 
 pub struct Finder<'a> {
     census: &'a Census,
@@ -40,7 +47,7 @@ impl<'a> Finder<'a> {
     }
 
     /// The block in whose room `address` lies.
-    #[inline]
+    #[inline(always)]
     pub fn block_at(&self, address: usize) -> Option<Block> {
         let zone = self.zones.get(self.zones.partition_point(|zone| zone.end <= address))?;
         let cell = address.checked_sub(zone.start)? >> zone.cell_shift;
@@ -50,19 +57,64 @@ impl<'a> Finder<'a> {
         self.census.block_in(rows.get(row)?, address)
     }
 
-    /// Visits the block that each word points into, if any. A tag in the bits above an address is ignored.
-    #[inline]
-    pub fn targets(&self, words: &[u64], mut visit: impl FnMut(Id)) {
-        let (Some(first), Some(last)) = (self.zones.first(), self.zones.last()) else { return };
-        let addresses = words.iter().map(|&word| word as usize % (1 << cpu::ADDRESS_BITS));
-        for address in addresses.filter(|address| address.wrapping_sub(first.start) < last.end - first.start)
-        {
-            let Some(block) = self.block_at(address) else { continue };
-            let bytes = self.census.bytes_of(block);
-            // A block of no bytes has only its start.
-            if bytes.contains(&address) || address == bytes.start {
-                visit(block.id);
-            }
+    /// The words among `parts` of `words` that point into a block: the index of each, and its block. A tag in the bits
+    /// above an address is ignored.
+    pub fn targets(&self, words: &[u64], parts: impl IntoIterator<Item = Range<usize>>) -> Vec<(usize, Id)> {
+        let (Some(first), Some(last)) = (self.zones.first(), self.zones.last()) else { return Vec::new() };
+        let address = |index: usize| words[index] as usize % (1 << cpu::ADDRESS_BITS);
+        let (mut found, width) = (Vec::new(), last.end - first.start);
+        for part in parts {
+            found.extend(
+                part.filter(|&index| address(index).wrapping_sub(first.start) < width)
+                    .map(|index| (index, 0)),
+            );
         }
+        // In a loop of their own, the look-ups wait for memory side by side.
+        found.retain_mut(|(index, id)| {
+            let address = address(*index);
+            let bytes = self
+                .block_at(address)
+                .inspect(|block| *id = block.id)
+                .map(|block| self.census.bytes_of(block));
+            // A block of no bytes has only its start.
+            bytes.is_some_and(|bytes| bytes.contains(&address) || address == bytes.start)
+        });
+        found
+    }
+
+    /// Adds the pointers among `words` to the node that comes next.
+    pub fn add_edges(&self, words: &[u64], graph: &mut Graph) {
+        for (index, target) in self.targets(words, Some(0..words.len())) {
+            graph.point_to(target, self.is_end(words, index));
+        }
+    }
+
+    /// Adds a node for each block of a piece.
+    pub fn add_nodes(&self, piece: &Piece, graph: &mut Graph) {
+        let parts = piece.blocks.iter().map(|&block| piece.indices(self.census.bytes_of(block)));
+        let mut targets = self.targets(piece.words, parts.clone()).into_iter().peekable();
+        for part in parts {
+            while let Some((index, target)) = targets.next_if(|(index, _)| part.contains(index)) {
+                graph.point_to(target, self.is_end(&piece.words[part.clone()], index - part.start));
+            }
+            graph.end_node();
+        }
+    }
+
+    /// Blocks have no header, so the end of one is the start of the next. A word is taken for an end where it lies among
+    /// two more into the block before, as in a `std::vector` or a `FILE`.
+    #[inline]
+    fn is_end(&self, words: &[u64], index: usize) -> bool {
+        let word = words[index] as usize;
+        let near = [index.wrapping_sub(2), index.wrapping_sub(1), index + 1]
+            .map(|at| words.get(at).map_or(0, |&it| it as usize));
+        let within = |start: usize| {
+            near.iter().filter(|it| (start..=word).contains(it)).count() >= 2
+                && near[..2].iter().any(|it| (start..word).contains(it))
+        };
+        within(word.saturating_sub(LONGEST_ENDED))
+            && self
+                .block_at(word - 1)
+                .is_some_and(|before| before.range().end == word && within(before.start))
     }
 }

@@ -1,18 +1,40 @@
 //! Who points to whom, in four bytes for each node and each edge.
 
+use std::collections::VecDeque;
+
+use polymalloc_layers::os::arch;
+
 use super::census::Id;
+
+/// How far ahead of itself a loop starts to load.
+pub const AHEAD: usize = 16;
+const STRIDE: usize = 256;
+
+/// Starts to load an item, which need not exist.
+#[inline]
+pub fn prefetch<T>(items: &[T], index: usize) {
+    arch::prefetch(items.as_ptr().wrapping_add(index).addr());
+}
 
 pub struct Graph {
     /// Where each node's edges start in `targets`, and where the last one's end.
     pub starts: Vec<u32>,
     pub targets: Vec<Id>,
+    /// Every [`STRIDE`]th of `starts`. These few stay in the CPU's cache.
+    marks: Vec<u32>,
+    /// A bit for each edge that probably means the end of another block. It stops after the last such edge.
+    doubts: Vec<u64>,
 }
 
 impl Graph {
     pub const MOST_EDGES: usize = u32::MAX as usize;
 
     pub fn new() -> Self {
-        Self { starts: vec![0], targets: Vec::new() }
+        Self::of(vec![0], Vec::new())
+    }
+
+    pub fn of(starts: Vec<u32>, targets: Vec<Id>) -> Self {
+        Self { starts, targets, marks: vec![0], doubts: Vec::new() }
     }
 
     pub fn len(&self) -> usize {
@@ -21,9 +43,13 @@ impl Graph {
 
     /// Adds an edge from the node that comes next, unless it is to itself or repeats the last.
     #[inline]
-    pub fn point_to(&mut self, target: Id) {
+    pub fn point_to(&mut self, target: Id, is_doubtful: bool) {
         let has_edges = self.targets.len() > self.starts[self.len()] as usize;
         if target as usize != self.len() && !(has_edges && self.targets.last() == Some(&target)) {
+            if is_doubtful {
+                self.doubts.resize(self.targets.len() / 64 + 1, 0);
+                self.doubts[self.targets.len() / 64] |= 1 << (self.targets.len() % 64);
+            }
             self.targets.push(target);
         }
     }
@@ -31,6 +57,20 @@ impl Graph {
     #[inline]
     pub fn end_node(&mut self) {
         self.starts.push(self.targets.len() as u32);
+        if self.len().is_multiple_of(STRIDE) {
+            self.marks.push(self.targets.len() as u32);
+        }
+    }
+
+    /// Starts to load a node's edges from where they would be if its neighbours all had as many. Along a list in no
+    /// order, that makes one wait for memory out of two.
+    #[inline]
+    pub fn prefetch(&self, node: Id) {
+        let node = node as usize;
+        prefetch(&self.starts, node);
+        if let Some(&[first, next, ..]) = self.marks.get(node / STRIDE..) {
+            prefetch(&self.targets, first as usize + (next - first) as usize * (node % STRIDE) / STRIDE);
+        }
     }
 
     #[inline]
@@ -40,10 +80,17 @@ impl Graph {
 
     /// Offers `enter` each target of `from`, and goes on from those that it accepts. It must refuse a node in the end.
     pub fn spread(&self, from: Id, mut enter: impl FnMut(Id) -> bool) {
-        let (mut waiting, mut next) = (Vec::new(), Some(from));
+        // Breadth first, so that it knows which nodes come soon.
+        let (mut waiting, mut next) = (VecDeque::new(), Some(from));
         while let Some(node) = next {
-            waiting.extend(self.edges(node).iter().copied().filter(|&target| enter(target)));
-            next = waiting.pop();
+            for &target in self.edges(node) {
+                self.prefetch(target);
+                if enter(target) {
+                    waiting.push_back(target);
+                }
+            }
+            waiting.get(AHEAD).inspect(|&&soon| self.prefetch(soon));
+            next = waiting.pop_front();
         }
     }
 
@@ -56,6 +103,26 @@ impl Graph {
         }
     }
 
+    /// Turns each doubtful edge into one from its node to itself, unless the roots from `roots` on need it.
+    pub fn drop_doubtful(&mut self, roots: Id) {
+        let (doubts, mut dropped) = (std::mem::take(&mut self.doubts), Vec::new());
+        for node in (0..self.len()).take_while(|_| !doubts.is_empty()) {
+            let edges = self.starts[node] as usize..self.starts[node + 1] as usize;
+            for edge in
+                edges.filter(|edge| doubts.get(edge / 64).is_some_and(|bits| bits >> (edge % 64) & 1 == 1))
+            {
+                dropped.push((edge as u32, std::mem::replace(&mut self.targets[edge], node as Id)));
+            }
+        }
+        let mut is_reached = vec![false; self.len()];
+        (roots..self.len() as Id)
+            .filter(|_| !dropped.is_empty())
+            .for_each(|root| _ = self.mark(root, &mut is_reached));
+        for (edge, target) in dropped.into_iter().filter(|&(_, target)| !is_reached[target as usize]) {
+            self.targets[edge as usize] = target;
+        }
+    }
+
     /// Mostly short edges, so that there are long chains as well as cycles. None leads to the last `roots` nodes.
     #[cfg(test)]
     pub fn random(random: &mut fastrand::Rng, blocks: usize, roots: usize) -> Self {
@@ -63,10 +130,33 @@ impl Graph {
         for node in 0..blocks + roots {
             for _ in 0..random.usize(..=most) {
                 let reach = if random.u8(..4) == 0 { blocks } else { 3 };
-                graph.point_to(((node + random.usize(..reach)) % blocks) as Id);
+                graph.point_to(((node + random.usize(..reach)) % blocks) as Id, random.u8(..4) == 0);
             }
             graph.end_node();
         }
         graph
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn without_its_doubtful_edges_a_graph_reaches_the_same_nodes() {
+        let (mut random, mut changed) = (fastrand::Rng::with_seed(1), 0);
+        for _ in 0..500 {
+            let mut graph = Graph::random(&mut random, 30, 1);
+            let state = |graph: &Graph| {
+                let mut is_reached = vec![false; 31];
+                graph.mark(30, &mut is_reached);
+                (is_reached, graph.targets.clone())
+            };
+            let before = state(&graph);
+            graph.drop_doubtful(30);
+            assert_eq!(state(&graph).0, before.0);
+            changed += usize::from(graph.targets != before.1);
+        }
+        assert!(changed > 50);
     }
 }

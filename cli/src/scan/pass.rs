@@ -105,17 +105,14 @@ impl<'a> Scan<'a> {
             if rows[0].span.is_some() {
                 let piece = reader.spans(census, rows);
                 piece_prints.insert(piece.start, piece.print());
-                for &block in piece.blocks {
-                    finder.targets(piece.within(census.bytes_of(block)), |target| graph.point_to(target));
-                    graph.end_node();
-                    block_prints.push(piece.print_of(block));
-                }
+                finder.add_nodes(&piece, graph);
+                block_prints.extend(piece.blocks.iter().map(|&block| piece.print_of(block)));
             }
             for block in census.blocks_of(&rows[0]).filter(|_| rows[0].span.is_none()) {
                 for addresses in reader::pieces(*subject, &roots.maps, block.range()) {
                     let piece = reader.piece(addresses);
                     piece_prints.insert(piece.start, piece.print());
-                    finder.targets(piece.within(census.bytes_of(block)), |target| graph.point_to(target));
+                    finder.add_edges(piece.within(census.bytes_of(block)), graph);
                 }
                 graph.end_node();
                 block_prints.push(0);
@@ -127,11 +124,11 @@ impl<'a> Scan<'a> {
         progress.step("reading the roots", 0);
         for holder in names::holders(*subject, &roots, &self.objects, variables) {
             let edges = graph.targets.len();
-            finder.targets(&holder.words, |target| graph.point_to(target));
+            finder.add_edges(&holder.words, graph);
             for addresses in
                 holder.ranges.into_iter().flat_map(|it| reader::pieces(*subject, &roots.maps, it))
             {
-                finder.targets(reader.piece(addresses).words, |target| graph.point_to(target));
+                finder.add_edges(reader.piece(addresses).words, graph);
             }
             if graph.targets.len() > edges {
                 graph.end_node();

@@ -83,11 +83,16 @@ impl<'a> Reader<'a> {
 }
 
 impl Piece<'_> {
-    /// Its whole words among `addresses`.
+    /// Those of its whole words among `addresses`.
+    #[inline]
+    pub fn indices(&self, addresses: Range<usize>) -> Range<usize> {
+        let index = |address: usize| (address.saturating_sub(self.start) / 8).min(self.words.len());
+        index(addresses.start)..index(addresses.end)
+    }
+
     #[inline]
     pub fn within(&self, addresses: Range<usize>) -> &[u64] {
-        let index = |address: usize| (address.saturating_sub(self.start) / 8).min(self.words.len());
-        &self.words[index(addresses.start)..index(addresses.end)]
+        &self.words[self.indices(addresses)]
     }
 
     /// It changes with the words, and with the blocks that are live.

@@ -2,6 +2,8 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
+use std::panic::resume_unwind;
+use std::thread;
 
 use anyhow::Result;
 
@@ -11,7 +13,7 @@ use super::graph::Graph;
 use super::kinds::{Kind, Kinds};
 use super::pass::Scan;
 use super::sharing::{self, MOST_NAMED};
-use crate::report::holders::{Branch, Holder, Holders, Root, RootKind, Share};
+use crate::report::holders::{Branch, Holder, Holders, Root, RootKind, Share, Strays};
 
 const MOST_HOLDERS: usize = 100;
 const MOST_BELOW: usize = 8;
@@ -125,50 +127,65 @@ impl Scan<'_> {
         let kinds = self.kinds(|_| true);
         self.still_there()?;
         self.progress.step("working out who retains what", 0);
-        let (nodes, graph) = (self.root_nodes(), std::mem::replace(&mut self.graph, Graph::new()));
+        let (nodes, mut graph) = (self.root_nodes(), std::mem::replace(&mut self.graph, Graph::new()));
         let weak = nodes.start + self.roots.partition_point(|root| root.kind != RootKind::Stack) as Id;
-        let sharing = sharing::of(&graph, nodes.start, weak);
-        let Dominators { numbers, mut above } = dominators::of(graph, nodes.start, weak);
+        graph.drop_doubtful(nodes.start);
+        // Each of these mostly waits for memory.
+        let (sharing, search) = thread::scope(|scope| {
+            let sharing = scope.spawn(|| sharing::of(&graph, nodes.start, weak));
+            let search = dominators::search(&graph, nodes.start, weak);
+            (sharing.join().unwrap_or_else(|panic| resume_unwind(panic)), search)
+        });
+        let Dominators { numbers, mut above } = dominators::of(search, graph);
 
         let mut order = vec![0; above.len()];
         (0..)
             .zip(&numbers)
             .filter(|(_, it)| **it != UNREACHED)
             .for_each(|(node, &it)| order[it as usize] = node);
-        let (mut tree, mut tops) = (Tree::default(), BTreeMap::new());
-        let mut top = |tree: &mut Tree, roots: &[Id]| match tops.get(roots) {
-            Some(&twig) => twig,
-            None => *tops.entry(roots.to_vec()).or_insert(tree.add(None, 0)),
-        };
+        let (mut tree, mut tops) = (Tree::default(), vec![None; sharing.sets.len()]);
         // Each entry turns from a node's dominator into its twig.
         for (number, &node) in order.iter().enumerate().skip(1) {
             let parent = match above[number] {
-                _ if nodes.contains(&node) => top(&mut tree, &[node]),
-                0 => top(&mut tree, &sharing.sets[usize::from(sharing.of_node[node as usize])]),
+                0 => {
+                    let keeper = sharing.keepers[usize::from(sharing.of_node[node as usize])];
+                    *tops[usize::from(keeper)].get_or_insert_with(|| tree.add(None, 0))
+                }
                 dominator => above[dominator as usize],
             };
             above[number] =
                 kinds.of_block.get(node as usize).map_or(parent, |&kind| tree.below(parent, kind));
         }
-        let mut unreached = [0; 2];
+        let (mut unreached, mut by_set) = ([0; 2], vec![0; sharing.sets.len()]);
         self.census.blocks().for_each(|block| {
-            let twig = above.get(numbers[block.id as usize] as usize);
-            let sum = twig.map_or(&mut unreached, |&twig| &mut tree.twigs[twig as usize].own);
-            add(sum, [self.census.bytes_of(block).len() as u64, 1]);
+            let (twig, bytes) =
+                (above.get(numbers[block.id as usize] as usize), self.census.bytes_of(block).len() as u64);
+            add(twig.map_or(&mut unreached, |&twig| &mut tree.twigs[twig as usize].own), [bytes, 1]);
+            by_set[usize::from(sharing.of_node[block.id as usize])] += bytes;
         });
         tree.sum();
 
-        let mut tops: Vec<_> =
-            tops.into_iter().map(|(roots, twig)| (tree.twigs[twig as usize].retained, roots, twig)).collect();
+        let top = |(set, twig): (usize, Option<u32>)| Some((tree.twigs[twig? as usize].retained, set, twig?));
+        let mut tops: Vec<_> = tops.into_iter().enumerate().filter_map(top).collect();
         tops.sort_by_key(|&(retained, ..)| Reverse(retained));
-        let holder =
-            |&([retained_bytes, retained_blocks], ref roots, twig): &([u64; 2], Vec<Id>, u32)| Holder {
-                root: self.root_of(roots, nodes.start),
+        let holder = |&([retained_bytes, retained_blocks], set, twig): &([u64; 2], usize, u32)| {
+            let kept =
+                (0..by_set.len()).filter(|&other| other != set && usize::from(sharing.keepers[other]) == set);
+            let mut others =
+                kept.clone().max_by_key(|&other| by_set[other]).map(|other| sharing.sets[other].clone());
+            others.iter_mut().for_each(|others| others.retain(|root| !sharing.sets[set].contains(root)));
+            Holder {
+                root: self.root_of(&sharing.sets[set], nodes.start),
                 retained_bytes,
                 retained_blocks,
+                strays: others.map(|others| Strays {
+                    bytes: kept.map(|other| by_set[other]).sum(),
+                    from: self.root_of(&others, nodes.start).phrase(),
+                }),
                 types: tree.shares(twig, &kinds),
                 below: tree.branches(twig, &kinds, retained_bytes / 100),
-            };
+            }
+        };
         Ok(Holders {
             held_bytes: tops.iter().map(|top| top.0[0]).sum(),
             held_blocks: tops.iter().map(|top| top.0[1]).sum(),

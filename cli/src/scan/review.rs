@@ -146,7 +146,10 @@ impl Judge<'_> {
     }
 
     fn follow(&mut self, words: &[u64]) {
-        self.finder.targets(words, |target| self.clear(target));
+        self.finder
+            .targets(words, Some(0..words.len()))
+            .into_iter()
+            .for_each(|(_, target)| self.clear(target));
     }
 
     fn clear_freed(&mut self, then: &Census, now: &Census) {
@@ -161,12 +164,14 @@ impl Judge<'_> {
 
     /// Follows every block but the suspects that are as they were.
     fn examine_spans(&mut self, piece: &Piece) {
+        let mut parts = Vec::new();
         for &block in piece.blocks {
             let suspect = self.finder.block_at(block.start).filter(|it| !self.is_held[it.id as usize]);
             if suspect.is_none_or(|it| self.prints[it.id as usize] != piece.print_of(block)) {
                 suspect.inspect(|suspect| self.clear(suspect.id));
-                self.follow(piece.within(block.range()));
+                parts.push(piece.indices(block.range()));
             }
         }
+        self.finder.targets(piece.words, parts).into_iter().for_each(|(_, target)| self.clear(target));
     }
 }
