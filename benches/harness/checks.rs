@@ -3,6 +3,7 @@
 //! The figure is processor time, and the checkers take turns, so that other work on the machine falls on all alike.
 
 use std::fs;
+use std::path::Path;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
@@ -29,6 +30,7 @@ pub fn line_up(ours: &Allocator, runs: u32) -> Result<Vec<Checker>> {
     let sanitizer = setup::output(Command::new("gcc").arg("-print-file-name=libasan.so"))?;
     ensure!(sanitizer.starts_with('/'), "gcc has no libasan.so");
     let preload = format!("LD_PRELOAD={}", sanitizer.trim());
+    let command = Path::new(&ours.library).with_file_name("polymalloc");
     let words = |words: &[&str]| words.iter().map(|&word| word.to_owned()).collect();
     let mode =
         |name, check| Checker { name, start: ours.under(&[format!("POLYMALLOC_CHECK={check}")]), runs };
@@ -37,6 +39,11 @@ pub fn line_up(ours: &Allocator, runs: u32) -> Result<Vec<Checker>> {
         mode("Default", "frees"),
         mode("`sampled`", "sampled"),
         mode("`full`", "full"),
+        Checker {
+            name: "`--leaks`",
+            start: words(&[&command.to_string_lossy(), "run", "--strategy", &ours.name, "--leaks", "--"]),
+            runs,
+        },
         Checker {
             name: "ASan's heap",
             start: words(&["env", &preload, "ASAN_OPTIONS=detect_leaks=0"]),
@@ -66,7 +73,7 @@ pub fn measure(workload: &Workload, checkers: &[Checker]) -> Result<Vec<Cost>> {
     Ok(costs.iter().map(typical).collect())
 }
 
-/// A run fails if polymalloc says anything, since none of these programs has a fault.
+/// A run fails if polymalloc says anything, since none of these programs has a fault. Some have leaks.
 fn run(workload: &Workload, checker: &Checker) -> Result<Cost> {
     let complaints = tempfile::NamedTempFile::new()?;
     let mut command = setup::among_workloads(&checker.start[0]);
@@ -83,7 +90,9 @@ fn run(workload: &Workload, checker: &Checker) -> Result<Cost> {
         (status, usage)
     };
     let complaints = fs::read_to_string(complaints)?;
-    ensure!(status == 0 && !complaints.contains("polymalloc: "), "wait status {status:#x}: {complaints}");
+    let is_fault = |line: &str| line.contains("polymalloc: ") && !line.contains(" has leaked ");
+    let is_clean = [0, 23 << 8].contains(&status) && !complaints.lines().any(is_fault);
+    ensure!(is_clean, "wait status {status:#x}: {complaints}");
     let seconds = |time: libc::timeval| time.tv_sec as f64 + time.tv_usec as f64 / 1e6;
     Ok(Cost {
         seconds: seconds(usage.ru_utime) + seconds(usage.ru_stime),

@@ -6,7 +6,6 @@ mod dump;
 mod every;
 mod gate;
 mod holders;
-mod huge_pages;
 mod inherited;
 mod inspect;
 mod interrupt;

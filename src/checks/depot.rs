@@ -42,6 +42,10 @@ impl<const DEPTH: usize, const MOST: usize> Depot<DEPTH, MOST> {
         self.nodes.segment(level)?.get(index)
     }
 
+    pub fn count(&self) -> usize {
+        self.last.load(Relaxed)
+    }
+
     /// The last eighth of the room is for stacks that are cut to a quarter of their depth. Zero if that is full too.
     pub fn number(&self, mut calls: [usize; DEPTH]) -> StackId {
         let cut = |calls: &mut [usize; DEPTH]| {

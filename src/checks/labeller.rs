@@ -29,7 +29,12 @@ impl Labeller {
     pub fn stack(&self, frame: Frame) -> StackId {
         let first = hash::mix(thread::id()) >> (usize::BITS - LANES.ilog2());
         let others = || Turn::take_any((1..=LANES).map(|step| &self.lanes[(first + step) % LANES]));
-        let Some(mut lane) = self.lanes[first].try_take().or_else(others) else { return 0 };
+        let Some(mut lane) = (match self.lanes[first].try_take() {
+            None => others(),
+            lane => lane,
+        }) else {
+            return 0;
+        };
         if lane.get().is_none() {
             start(&mut lane);
         }

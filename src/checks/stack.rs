@@ -21,7 +21,7 @@ impl Stack {
     pub fn above(frame: Frame, unwinder: Option<&mut Unwinder>) -> Self {
         let mut calls = [0; DEPTH];
         if let Some(unwinder) = unwinder {
-            unwinder.follow(frame, &mut calls);
+            unwinder.follow(frame, &mut calls, 0);
         }
         Self { thread: thread::known_id(), calls }
     }

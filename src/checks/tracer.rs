@@ -17,6 +17,12 @@ const ENTRANCE_BITS: u32 = 6;
 /// A walk's words are hashed in rows of this many.
 const ROW: usize = 16;
 const ROWS: usize = 4;
+/// Calls from one place at one depth may have come by this many ways, before they push each other out.
+const WAYS: usize = 4;
+/// A function that calls itself from two places has twice the stacks at each level, and none comes twice. So once there
+/// are this many, a stack ends where such a function is among its first few.
+const MANY_STACKS: usize = 200_000;
+const FIRST_FEW: usize = 4;
 
 /// Where a walk's words lay. All that a short walk needs is in one cache line.
 #[derive(Clone, Copy)]
@@ -40,8 +46,8 @@ struct Seen {
     stack: StackId,
 }
 
-// SAFETY: each is integers and flags, in pairs.
-unsafe impl Zeroable for [Shape; 2] {}
+// SAFETY: each is integers and flags.
+unsafe impl Zeroable for [Shape; WAYS] {}
 // SAFETY: as above.
 unsafe impl Zeroable for [Seen; 2] {}
 
@@ -80,9 +86,11 @@ impl Shape {
                 )
             })
         };
-        let short = sum(self.seed ^ if self.uses_frame_pointer { frame.fp } else { 0 }, &self.offsets[0]);
-        let later = self.offsets.iter().take(self.rows.into()).skip(1);
-        mix(later.fold(short, |so_far, row| sum(mix(so_far).rotate_left(32), row)))
+        let mut hash = sum(self.seed ^ if self.uses_frame_pointer { frame.fp } else { 0 }, &self.offsets[0]);
+        for row in &self.offsets[1..usize::from(self.rows).clamp(1, ROWS)] {
+            hash = sum(mix(hash).rotate_left(32), row);
+        }
+        mix(hash)
     }
 }
 
@@ -90,8 +98,8 @@ pub struct Tracer {
     unwinder: Unwinder,
     /// For each function that asks: its address, and how far above its stack pointer its caller's is.
     entrances: MappedVec<[usize; 2]>,
-    /// Both tables keep the two newest for each index.
-    shapes: MappedVec<[Shape; 2]>,
+    /// Both tables keep the newest few for each index.
+    shapes: MappedVec<[Shape; WAYS]>,
     seen: MappedVec<[Seen; 2]>,
 }
 
@@ -118,12 +126,16 @@ impl Tracer {
         depot: &Depot<DEPTH, MOST>,
     ) -> StackId {
         let key = self.key(frame);
-        for shape in self.shapes[top(key, SHAPE_BITS)].iter_mut().filter(|shape| shape.key == key) {
+        let (shapes, mut hashes) = (&mut self.shapes[top(key, SHAPE_BITS)], [0; WAYS]);
+        for (shape, hash) in shapes.iter().zip(&mut hashes).filter(|(shape, _)| shape.key == key) {
             // SAFETY: the key has the thread and the stack pointer in it.
-            let hash = unsafe { shape.hash(frame) };
-            if hash == shape.last_hash {
+            *hash = unsafe { shape.hash(frame) };
+            if *hash == shape.last_hash {
                 return shape.last_stack;
             }
+            arch::prefetch(std::ptr::from_ref(&self.seen[top(*hash, SEEN_BITS)]).addr());
+        }
+        for (shape, hash) in shapes.iter_mut().zip(hashes).filter(|(shape, _)| shape.key == key) {
             if let Some(seen) = self.seen[top(hash, SEEN_BITS)].iter().find(|seen| seen.hash == hash) {
                 (shape.last_hash, shape.last_stack) = (hash, seen.stack);
                 return seen.stack;
@@ -147,7 +159,8 @@ impl Tracer {
         depot: &Depot<DEPTH, MOST>,
     ) -> StackId {
         let mut calls = [0; DEPTH];
-        let trail = self.unwinder.follow(frame, &mut calls);
+        let recursion = if depot.count() > MANY_STACKS { FIRST_FEW } else { 0 };
+        let trail = self.unwinder.follow(frame, &mut calls, recursion);
         let stack = depot.number(calls);
         if let Some(&[first, ..]) = trail.words() {
             self.entrances[top(mix(frame.pc), ENTRANCE_BITS)] = [frame.pc, first.saturating_sub(frame.sp)];
@@ -155,7 +168,8 @@ impl Tracer {
         if let Some(shape) = Shape::of(self.key(frame), frame, &trail) {
             let shapes = &mut self.shapes[top(shape.key, SHAPE_BITS)];
             if !shapes.iter().any(|known| (known.key, known.seed) == (shape.key, shape.seed)) {
-                *shapes = [shape, shapes[0]];
+                shapes.rotate_right(1);
+                shapes[0] = shape;
             }
             // SAFETY: the walk has just read those words.
             let hash = unsafe { shape.hash(frame) };
@@ -201,7 +215,7 @@ mod tests {
         for _ in 0..20_000 {
             descend(random.usize(..1 << 12) >> random.usize(..12) << (16 * random.usize(..2)), &mut || {
                 let (frame, mut walked) = (Frame::here(), [0; 30]);
-                unwinder.follow(frame, &mut walked);
+                unwinder.follow(frame, &mut walked, 0);
                 assert!(walked[2] != 0 && depot.calls(tracer.trace(frame, &depot)) == walked);
             });
         }

@@ -1,6 +1,6 @@
 //! `malloc` and `realloc` under `run --leaks`: each block ends in a label, which gives its size and its stack.
 //!
-//! New bytes are zero, or a pointer that an earlier block left in them would hide a leak. `free` has nothing to add.
+//! New bytes are zero, or a pointer that an earlier block left in them would hide a leak.
 
 use super::checked::{obtain, or_no_memory, thread};
 use super::instance::{HEAP, heap, local};
@@ -25,8 +25,10 @@ pub extern "C" fn allocate(size: usize, align: usize) -> *mut u8 {
 fn new_block(local: &Local, request: Request) -> Option<Found> {
     purger::consider(local, false);
     let start = obtain(local, request)?.address();
-    Span::around(HEAP.map(), start)
-        .map_or_else(|| HEAP.starting_at(start), |span| Found::in_span(span, start))
+    match Span::around(HEAP.map(), start) {
+        Some(span) => Found::in_span(span, start),
+        None => HEAP.starting_at(start),
+    }
 }
 
 /// Returns the block's address.

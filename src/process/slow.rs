@@ -101,10 +101,25 @@ extern "C" fn serve(size: usize, align: usize, zeroed: bool, grows: bool, uncoun
 #[cold]
 #[inline(never)]
 pub unsafe extern "C" fn free(pointer: *mut u8) {
-    if !pointer.is_null() {
-        // SAFETY: the caller says so.
-        unsafe { free_for(pointer, Call::Free) };
+    // SAFETY: the caller gives the block up.
+    unsafe {
+        if !pointer.is_null() && free_labelled(pointer).is_none() {
+            free_for(pointer, Call::Free);
+        }
     }
+}
+
+/// Labels close the fast paths, though `free` has nothing to do for them. This frees a plain small block nearly as fast.
+///
+/// # Safety
+/// Nobody uses the block again.
+#[inline(always)]
+unsafe fn free_labelled(pointer: *mut u8) -> Option<()> {
+    let span = Span::around(HEAP.map(), pointer.addr()).filter(|_| config::get().check == Check::Labels)?;
+    let index = span.live_index(pointer.addr()).filter(|_| !span.is_sampled() && perturb().is_none())?;
+    // SAFETY: the block is live, and the errand is what freeing it has left.
+    unsafe { local().put(span, index).inspect(|&errand| finish_free(pointer, span, errand)) };
+    Some(())
 }
 
 /// Frees a block, and names `call` if the pointer is bad.

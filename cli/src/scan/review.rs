@@ -20,12 +20,12 @@ use super::reader::{self, Piece, Reader};
 use super::roots::Roots;
 
 /// Stopping and starting add to this, and the promise is 10 ms.
-const PAUSE: Duration = Duration::from_millis(3);
+const PAUSE: Duration = Duration::from_millis(2);
 /// The least time from the start of one pass to the next.
 const PACE: Duration = Duration::from_millis(20);
-/// The suspects are lost once this many passes in a row have cleared none, and this much time has gone by.
-const QUIET_PASSES: u32 = 12;
-const QUIET_TIME: Duration = Duration::from_millis(500);
+/// The suspects are lost once some passes in a row have cleared none: as many as fit in this time, within these bounds.
+const QUIET_TIME: Duration = Duration::from_secs(2);
+const QUIET_PASSES: Range<u32> = 8..24;
 /// A program that keeps reusing memory may clear a lost block now and then, and so never be quiet.
 const MOST_PASSES: u32 = 64;
 
@@ -42,12 +42,12 @@ impl Scan<'_> {
     pub(super) fn review(&mut self, is_held: &mut [bool]) -> Result<u32> {
         let (mut passes, mut quiet, mut quiet_since, mut changed) = (0, 0, Instant::now(), HashSet::new());
         while !self.is_exact
-            && (quiet < QUIET_PASSES || quiet_since.elapsed() < QUIET_TIME)
+            && quiet < if quiet_since.elapsed() < QUIET_TIME { QUIET_PASSES.end } else { QUIET_PASSES.start }
             && passes < MOST_PASSES
             && is_held.contains(&false)
         {
             let started = Instant::now();
-            let outcome = self.review_once(is_held, &mut changed, quiet);
+            let outcome = self.review_once(is_held, &mut changed, passes + 2);
             self.threads.release();
             (passes, quiet) = (passes + u32::from(!self.is_exact), quiet + 1);
             if self.still_there().and(outcome)? {
@@ -59,7 +59,12 @@ impl Scan<'_> {
     }
 
     /// Returns whether it cleared any suspect.
-    fn review_once(&mut self, is_held: &mut [bool], changed: &mut HashSet<Unit>, quiet: u32) -> Result<bool> {
+    fn review_once(
+        &mut self,
+        is_held: &mut [bool],
+        changed: &mut HashSet<Unit>,
+        number: u32,
+    ) -> Result<bool> {
         let (subject, now, maps) = (self.subject, self.take_census(None)?, self.subject.regions());
         let (graph, finder, mut units) = (&self.graph, Finder::of(&self.census), Vec::new());
         let mut judge =
@@ -77,7 +82,7 @@ impl Scan<'_> {
         units.dedup();
         judge.follow(&subject.held_by_kernel());
 
-        let threads = self.threads.hold(Some(PAUSE))?;
+        let (stopped, threads) = (Instant::now(), self.threads.hold(Some(PAUSE))?);
         if self.threads.stood_still() {
             self.is_exact = true;
             return Ok(false);
@@ -93,9 +98,13 @@ impl Scan<'_> {
         let is_new = |unit: &Unit| matches!(unit, Unit::Piece(piece, _) if !self.piece_prints.contains_key(&piece.start));
         units.sort_by_cached_key(|unit| !(changed.contains(unit) || is_new(unit)));
 
-        self.progress.step(format!("making sure, pass {} of {QUIET_PASSES}", quiet + 1), units.len());
+        self.progress.step(format!("making sure, in pass {number}"), units.len());
         let mut reader = Reader::of(subject);
         for unit in units {
+            // The threads' own timer might have to wait for this CPU.
+            if stopped.elapsed() > PAUSE {
+                self.threads.release();
+            }
             // What is as it was has nothing new to show. A piece that is new has not been seen to change.
             let mut compare = |piece: &Piece| {
                 let print = piece.print();

@@ -76,12 +76,21 @@ impl Unwinder {
         depth
     }
 
-    /// As [`Self::walk`], from one of this thread's frames. Slots of `callers` that are not needed stay as they are.
-    pub fn follow(&mut self, frame: Frame, callers: &mut [usize]) -> Trail {
-        let (mut trail, mut slots) = (Trail::new(frame), callers.iter_mut());
+    /// As [`Self::walk`], from one of this thread's frames. Slots of `callers` that are not needed stay as they are. It
+    /// ends at a function that has called itself, if that is within the first `recursion` calls.
+    pub fn follow(&mut self, frame: Frame, callers: &mut [usize], recursion: usize) -> Trail {
+        let (mut trail, mut depth, mut callee) = (Trail::new(frame), 0, 0);
         self.climb(frame, |rule, caller| {
+            if std::mem::replace(&mut callee, rule.function) == rule.function
+                && rule.function != 0
+                && depth <= recursion
+            {
+                return false;
+            }
             trail.step(rule, caller);
-            slots.next().map(|slot| *slot = caller.pc).is_some() && slots.len() > 0
+            callers.get_mut(depth).into_iter().for_each(|slot| *slot = caller.pc);
+            depth += 1;
+            depth < callers.len()
         });
         trail
     }
@@ -102,6 +111,7 @@ impl Unwinder {
         }
     }
 
+    #[inline(always)]
     fn rule(&mut self, object: &Object, pc: usize) -> Rule {
         let cached = &mut self.cache[crate::os::hash::mix(pc) >> (usize::BITS - CACHE_BITS)];
         if (cached.pc, cached.index) != (pc, object.index) {
@@ -121,6 +131,7 @@ impl Frame {
         Self { pc, sp, fp }
     }
 
+    #[inline(always)]
     fn caller(self, rule: Rule, stack: &mut Reader) -> Option<Self> {
         let top = match rule.top {
             Top::Unknown => return None,

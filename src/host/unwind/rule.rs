@@ -15,6 +15,8 @@ pub struct Rule {
     pub fp: SavedFp,
     /// Where the return address is, from the top.
     pub return_address: i32,
+    /// The low half of its function's address, or zero.
+    pub function: u32,
 }
 
 /// Where the frame ends (DWARF's canonical frame address).
@@ -45,9 +47,10 @@ impl UnwindContextStorage<usize> for OnStack {
 }
 
 impl Rule {
-    pub const LAST: Self = Self { top: Top::Unknown, fp: SavedFp::Unchanged, return_address: 0 };
+    pub const LAST: Self = Self { top: Top::Unknown, fp: SavedFp::Unchanged, return_address: 0, function: 0 };
     /// The guess for code without a record, such as a JIT compiler's output.
-    pub const FRAME_POINTER: Self = Self { top: Top::FromFp(16), fp: SavedFp::AtFp, return_address: -8 };
+    pub const FRAME_POINTER: Self =
+        Self { top: Top::FromFp(16), fp: SavedFp::AtFp, return_address: -8, function: 0 };
 
     /// `None` if the record does not cover `pc`.
     #[inline(never)]
@@ -59,7 +62,8 @@ impl Rule {
             section.fde_from_offset(&bases, EhFrameOffset(record.entry), EhFrame::cie_from_offset).ok()?;
         let mut context = UnwindContext::<usize, OnStack>::new_in();
         let row = entry.unwind_info_for_address(&section, &bases, &mut context, pc as u64).ok()?;
-        Some(Self::from_row(row, record.bytes).unwrap_or(Self::LAST))
+        let rule = Self::from_row(row, record.bytes).unwrap_or(Self::LAST);
+        Some(Self { function: entry.initial_address() as u32, ..rule })
     }
 
     fn from_row(row: &UnwindTableRow<usize, OnStack>, section: &[u8]) -> Option<Self> {
@@ -90,6 +94,6 @@ impl Rule {
             Some(RegisterRule::Expression(expression)) if code(expression)? == [FP_PLUS, 0] => SavedFp::AtFp,
             _ => SavedFp::Unchanged,
         };
-        Some(Self { top, fp, return_address: return_address.try_into().ok()? })
+        Some(Self { top, fp, return_address: return_address.try_into().ok()?, function: 0 })
     }
 }
