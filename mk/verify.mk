@@ -8,7 +8,7 @@ FUZZ_RUN = $(CARGO) fuzz run --sanitizer none --debug-assertions --codegen-units
 	--target-dir $(FUZZ)
 FUZZ_LIMITS = -max_total_time=$(FUZZ_SECONDS) -timeout=60 -rss_limit_mb=2048 -verbosity=0 -print_final_stats=1
 
-.PHONY: fuzz fuzz-build bench-strategies
+.PHONY: fuzz fuzz-build fuzz-dumps bench-strategies
 
 # The fuzzers use the same versions of the library's dependencies as the library does.
 $(FUZZ_PACKAGE)/Cargo.lock: Cargo.lock
@@ -26,6 +26,11 @@ fuzz: $(FUZZ_PACKAGE)/Cargo.lock
 		POLYMALLOC_STRATEGY=$$strategy POLYMALLOC_CHECK=$$check \
 		$(FUZZ_RUN) heap $$corpus -- $(FUZZ_LIMITS) -max_len=1200 -len_control=0; \
 	done; done
+
+# The command is unoptimised, so that an overflow stops it.
+fuzz-dumps: $(LIB)
+	@set -x; DUMP_ROUNDS=$(or $(RUNS),2000) DUMP_SEED=$(or $(SEED),$$(date +%s)) \
+		$(CARGO) test --locked --workspace --test command no_damage_to_a_dump
 
 # In a directory of its own, or Cargo would replace the C libraries with ones that unwind.
 bench-strategies:

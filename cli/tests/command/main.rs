@@ -2,9 +2,12 @@
 
 mod check;
 mod compare;
+mod dumps;
 mod endings;
+mod gate;
 mod live;
 mod paired;
 mod run;
+mod scans;
 mod stage;
 mod subject;

@@ -68,6 +68,13 @@ impl Stage {
         assert!(ended.stderr.contains(cause), "{script}: {}", ended.stderr);
     }
 
+    pub fn compile_cxx(&self, name: &str, flags: &str, source: &str) {
+        fs::write(self.path(&format!("{name}.cc")), source).unwrap();
+        self.output(&format!(
+            "c++ -std=c++17 -g -pthread -Wall -Wextra -Werror {flags} {name}.cc -o {name} -ldl"
+        ));
+    }
+
     pub fn compile(&self, name: &str, flags: &str, source: &str) {
         fs::write(self.path("source.c"), source).unwrap();
         self.output(&format!("cc {flags} source.c -o {name}"));

@@ -42,6 +42,14 @@ pub fn line_that(comment: &str) -> String {
     format!("source.c:{}", index + 1)
 }
 
+/// The same in a C++ source that was compiled under this name.
+pub fn line_in(name: &str, source: &str, comment: &str) -> String {
+    format!(
+        "{name}.cc:{}",
+        source.lines().position(|line| line.ends_with(&format!("// {comment}"))).unwrap() + 1
+    )
+}
+
 pub fn report(stage: &Stage, name: &str) -> Value {
     serde_json::from_slice(&fs::read(stage.path(name)).unwrap()).unwrap()
 }
