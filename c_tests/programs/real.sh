@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Real programs print the same with the library as without it, also under POLYMALLOC_CHECK=sampled and full.
+# Real programs print the same with the library as without it, also under POLYMALLOC_CHECK=sampled and full, and with
+# the labels of `run --leaks`.
 # Each run_NAME needs the program NAME, and starts in an empty directory.
 here=$(dirname "$(readlink -f "$0")")
 # shellcheck source=c_tests/harness/cases.sh
@@ -121,9 +122,10 @@ output_of() {
 }
 
 compare() {
-    local name=${1%+*} check=frees actual
+    local name=${1%+*} setting=POLYMALLOC_CHECK=frees actual
     local expected=$TEST_SCRATCH/$name.expected
-    [[ $1 != *+* ]] || check=${1#*+}
+    [[ $1 != *+* ]] || setting=POLYMALLOC_CHECK=${1#*+}
+    [[ $1 != *+labels ]] || setting=POLYMALLOC_LEAKS=nowhere
     need "${name/gxx/g++}"
     actual=$(mktemp -p "$TEST_SCRATCH")
     # Cases run side by side, so the shared file appears whole or not at all.
@@ -132,12 +134,12 @@ compare() {
         [[ -s $actual ]]
         mv "$actual" "$expected"
     fi
-    output_of "$name" LD_PRELOAD="$TEST_LIBRARY" POLYMALLOC_CHECK="$check" >"$actual" || { tail "$actual" && return 1; }
+    output_of "$name" LD_PRELOAD="$TEST_LIBRARY" "$setting" >"$actual" || { tail "$actual" && return 1; }
     diff "$expected" "$actual" | head
 }
 
 if (($# == 0)); then
-    functions_after run_ | sed 's/.*/&\n&+sampled\n&+full/'
+    functions_after run_ | sed 's/.*/&\n&+sampled\n&+full\n&+labels/'
 elif [[ $1 == --run ]]; then
     [[ -z ${LD_PRELOAD:-} ]] || grep -q libpolymalloc "/proc/$$/maps"
     "run_$2"

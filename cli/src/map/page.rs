@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use crate::report::sites::{self, Holder};
 use crate::report::verdict::{self, Verdict};
-use crate::report::{Report, Snapshot};
+use crate::report::{Report, Snapshot, holders};
 
 const SCRIPT: &str = concat!(
     include_str!("assets/text.js"),
@@ -13,6 +13,7 @@ const SCRIPT: &str = concat!(
     include_str!("assets/map.js"),
     include_str!("assets/timeline.js"),
     include_str!("assets/sites.js"),
+    include_str!("assets/holdings.js"),
     include_str!("assets/page.js"),
 );
 
@@ -22,6 +23,14 @@ struct Data<'a> {
     report: &'a Report,
     /// One for each snapshot, the peak first.
     findings: Vec<Findings>,
+    /// One for each of the report's `holders`.
+    roots: Vec<Wording>,
+}
+
+#[derive(Serialize)]
+struct Wording {
+    phrase: String,
+    sentence: String,
 }
 
 /// What the terminal's commands also say, so that it is worked out in one place.
@@ -32,7 +41,12 @@ struct Findings {
 }
 
 pub fn render(report: &Report) -> Result<String> {
-    let data = Data { report, findings: report.snapshots().map(|it| findings(report, it)).collect() };
+    let wording = |it: &holders::Holder| Wording {
+        phrase: it.root.phrase().replace('`', ""),
+        sentence: it.sentence().replace('`', ""),
+    };
+    let roots = report.holders.iter().flat_map(|it| &it.holders).map(wording).collect();
+    let data = Data { report, roots, findings: report.snapshots().map(|it| findings(report, it)).collect() };
     // Only `<` can end a script element or open a comment in it. In JSON it occurs only inside
     // strings, where the escape means the same.
     let data = serde_json::to_string(&data)?.replace('<', "\\u003c");
@@ -50,5 +64,6 @@ fn findings(report: &Report, snapshot: &Snapshot) -> Findings {
         None => "`polymalloc profile PID --for 30s` names the code in a running process.".into(),
     };
     let so_far = report.timeline.partition_point(|point| Some(point.elapsed_ms) <= snapshot.elapsed_ms);
-    Findings { verdict: verdict::of(snapshot, &report.timeline[..so_far], &next), holders }
+    let verdict = verdict::of(snapshot, &report.timeline[..so_far], "PID", &next);
+    Findings { verdict: verdict::after_scan(verdict, report), holders }
 }

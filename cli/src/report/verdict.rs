@@ -2,8 +2,8 @@
 
 use serde::Serialize;
 
-use super::model::{Point, Snapshot};
-use crate::text::{amount, time};
+use super::model::{Point, Report, Snapshot};
+use crate::text::{amount, share, time};
 
 /// A rise below this is the ordinary breathing of a program.
 const LEAST_RISE: u64 = 32 << 10;
@@ -39,8 +39,9 @@ struct Rise {
     milliseconds: u64,
 }
 
-/// `timeline` leads up to `now`, and may be empty. `next` says how the reader finds call sites from here.
-pub fn of(now: &Snapshot, timeline: &[Point], next: &str) -> Verdict {
+/// `timeline` leads up to `now`, and may be empty. `target` is the process as a word of a command, and `next` says how
+/// the reader finds call sites from here.
+pub fn of(now: &Snapshot, timeline: &[Point], target: &str, next: &str) -> Verdict {
     let point = now.point();
     let (totals, rss) = (point.totals, point.rss());
     let live_rise = stretches(timeline).find_map(|points| steady_rise(points, |it| it.totals.in_use));
@@ -62,18 +63,29 @@ pub fn of(now: &Snapshot, timeline: &[Point], next: &str) -> Verdict {
     let by =
         |rise: Option<Rise>| rise.map(|it| format!("by {} in {}", amount(it.bytes), time(it.milliseconds)));
     let in_use = amount(totals.in_use);
+    let (leaks, holders) = (format!("`polymalloc leaks {target}`"), format!("`polymalloc holders {target}`"));
+    let scans =
+        format!("Lost blocks count as live: {leaks} finds them, and {holders} says who holds the rest.");
     let (finding, advice) = match cause {
         Cause::Growing => (
             format!("Live blocks keep growing, {}, to {in_use}.", by(live_rise).unwrap_or_default()),
-            format!("That is a leak, or a cache that is still filling. {next}"),
+            format!(
+                "That is a leak, or a cache that is still filling. {leaks} tells which, and {holders} names the cache. {next}"
+            ),
         ),
         Cause::Fragmentation => {
             let worst = now.sizes.iter().max_by_key(|size| size.free);
             let size = worst.map(|size| format!(", most of all among those of {}", size.label()));
             (
-                format!("Fragmentation: {} lies in gaps between live blocks{}.", amount(totals.free_blocks), size.unwrap_or_default()),
-                "A few survivors pin each span, and only their size can fill the gaps. Allocate what lives long \
-                 apart from what dies soon, or copy the survivors and free the originals.".into(),
+                format!(
+                    "Fragmentation: {} lies in gaps between live blocks{}.",
+                    amount(totals.free_blocks),
+                    size.unwrap_or_default()
+                ),
+                format!(
+                    "A few survivors pin each span, and only their size can fill the gaps. {holders} says whose they \
+                     are. Allocate what lives long apart from what dies soon, or copy the survivors and free the originals."
+                ),
             )
         }
         Cause::Kept => (
@@ -103,7 +115,7 @@ pub fn of(now: &Snapshot, timeline: &[Point], next: &str) -> Verdict {
         Cause::Live if timeline.len() < 3 => (
             format!("The memory is in live blocks, {in_use}, and little is wasted."),
             format!(
-                "One moment cannot show whether they grow: `polymalloc run --every` records that. {next}"
+                "One moment cannot show whether they grow: `polymalloc run --every` records that. {scans} {next}"
             ),
         ),
         Cause::Live => (
@@ -111,10 +123,23 @@ pub fn of(now: &Snapshot, timeline: &[Point], next: &str) -> Verdict {
                 "Nothing stands out: {in_use} is in live blocks, with no steady rise in {}, and little is wasted.",
                 time(span(timeline))
             ),
-            format!("A slow leak shows only over a longer time. {next}"),
+            format!("A slow leak shows only over a longer time. {scans} {next}"),
         ),
     };
-    Verdict { cause, finding, advice }
+    Verdict { cause, finding, advice: advice.trim_end().into() }
+}
+
+/// A report that has been scanned knows more about its live blocks than that they are live.
+pub fn after_scan(verdict: Verdict, report: &Report) -> Verdict {
+    let Some(leaks) = report.leaks.as_ref().filter(|_| verdict.cause == Cause::Live) else { return verdict };
+    let in_use = leaks.lost_bytes.saturating_add(leaks.held_bytes);
+    let finding = match leaks.lost_bytes {
+        0 => format!("Nothing is lost: all {} of live blocks is held.", amount(in_use)),
+        lost => format!("{} is lost, {} of what is in use.", amount(lost), share(lost, in_use)),
+    };
+    let largest = report.holders.iter().flat_map(|it| it.holders.first());
+    let advice = largest.map(|it| format!("Of what is held, {}.", it.sentence().replace('`', ""))).collect();
+    Verdict { finding, advice, ..verdict }
 }
 
 fn span(points: &[Point]) -> u64 {
@@ -172,7 +197,7 @@ mod tests {
         };
         let timeline: Vec<_> = (0..seconds).map(point).collect();
         let Point { totals, resident, .. } = timeline[timeline.len() - 1];
-        of(&Snapshot { totals, resident, ..Snapshot::default() }, &timeline, "").cause
+        of(&Snapshot { totals, resident, ..Snapshot::default() }, &timeline, "", "").cause
     }
 
     #[test]

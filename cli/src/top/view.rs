@@ -39,21 +39,20 @@ impl History {
     pub fn may_be_growing(&self) -> bool {
         let last = &self.latest.last;
         last.totals.in_use > self.first.totals.in_use
-            && verdict::of(last, self.timeline.points(), "").cause != Cause::Growing
+            && verdict::of(last, self.timeline.points(), "", "").cause != Cause::Growing
     }
 
     pub fn view(&self) -> View {
         let Report { strategy, last, .. } = &self.latest;
-        let name = &self.name;
-        let next = format!(
-            "`polymalloc leaks {name}` proves whether blocks are lost, and `polymalloc holders {name}` says who holds the rest."
-        );
+        let profile =
+            |_| format!("To see which code allocates, run: polymalloc profile {} --for 30s", self.name);
+        let next = last.elapsed_ms.map(profile).unwrap_or_default();
         View {
             title: format!("The {} heap of {}", printable(strategy), self.latest.title()),
             totals: self.totals(),
             holding: self.holding(),
             growing: self.growing(),
-            verdict: verdict::of(last, self.timeline.points(), &next),
+            verdict: verdict::of(last, self.timeline.points(), &self.name, &next),
         }
     }
 

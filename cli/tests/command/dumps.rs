@@ -17,7 +17,7 @@ const CRASH: &str = "kill -ABRT $pid; wait $job 2>/dev/null || :; mv core* dump"
 
 /// Leaves the file `dump`.
 fn dump(stage: &Stage, command: &str, how: &str) {
-    stage.output(&script(&format!("ulimit -c $(ulimit -H -c); export SMALL=1; start {command}; {how}")));
+    stage.output(&script(&format!("ulimit -c $(ulimit -H -c); export DUMPED=1; start {command}; {how}")));
 }
 
 fn can_gcore(stage: &Stage) -> bool {

@@ -38,6 +38,8 @@ void *volatile by_name, *volatile by_number;
 volatile uintptr_t tagged, interior;
 thread_local void *volatile scratch;
 sem_t started;
+// `gcore` writes out untouched memory, leaves out the kernel's data, and interrupts `epoll_wait`.
+const bool is_dumped = getenv("DUMPED");
 
 APART static void *block(size_t size) { return memset(malloc(size), 1, size); }
 
@@ -68,14 +70,13 @@ APART static void keep() {
     // Most of this is never touched, and a scan must leave it so.
     auto *own = static_cast<void **>(
         mmap(nullptr, 1 << 30, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0));
-    if (getenv("SMALL")) munmap(own + (1 << 17), (1 << 30) - (1 << 20));
+    if (is_dumped) munmap(own + (1 << 17), (1 << 30) - (1 << 20));
     own[70000] = block(384 << 10);
 }
 
-// A dump does not have the kernel's data.
 APART static int poller() {
     int poll = epoll_create1(0), ends[2];
-    epoll_event event = {EPOLLIN, {getenv("SMALL") ? nullptr : block(64)}};
+    epoll_event event = {EPOLLIN, {is_dumped ? nullptr : block(64)}};
     if (pipe(ends) != 0 || epoll_ctl(poll, EPOLL_CTL_ADD, ends[0], &event) != 0) abort();
     explicit_bzero(&event, sizeof event);
     return poll;
@@ -90,7 +91,7 @@ static void work() {
     wipe_stack();
     sem_post(&started);
     epoll_event event = {};
-    epoll_wait(poll, &event, 1, -1);
+    while (epoll_wait(poll, &event, 1, -1) < 0 && is_dumped) {}
     *mine = 0;
     abort();
 }

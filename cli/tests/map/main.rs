@@ -277,3 +277,31 @@ fn diff_opens_a_version_1_report_on_either_side() {
         assert!(output.status.success() && text.contains(part), "{part}: {text}");
     }
 }
+
+#[test]
+fn a_scanned_report_draws_each_holder_to_scale_and_keeps_its_names_as_text() {
+    let mut report: Value = serde_json::from_str(VERSION_1).unwrap();
+    let name = "<img src=x onerror=alert(1)></script>";
+    let sessions = json!({"type": name, "size": null, "bytes": 4 << 20, "blocks": 1000, "retained_bytes": 4 << 20, "below": []});
+    let table = json!({
+        "kind": "variable", "name": name, "retained_bytes": 6 << 20, "retained_blocks": 1001, "types": [sessions], "below": [sessions],
+    });
+    let group = json!({
+        "size": 2048, "bytes": 2 << 20, "blocks": 1024, "first_bytes": 2048, "first_blocks": 1, "hanging_bytes": 0,
+        "hanging_blocks": 0, "example": {"address": 16, "bytes": name}, "origins": [],
+    });
+    report["holders"] = json!({
+        "held_bytes": 6 << 20, "held_blocks": 1001, "unreached_bytes": 0, "unreached_blocks": 0, "holders": [table], "notes": [],
+    });
+    report["leaks"] = json!({
+        "lost_bytes": 2 << 20, "lost_blocks": 1024, "held_bytes": 6 << 20, "held_blocks": 1001, "is_exact": true, "passes": 1,
+        "groups": [group], "notes": [],
+    });
+    let question = r##"
+        const boxes = [...document.querySelectorAll("#holding-tree > div")].map((box) => [box.style.left, box.style.width]);
+        return [boxes, textOf("#roots"), document.querySelector("#losses").textContent, document.images.length];"##;
+    let Some(page) = ask(&report.to_string(), question) else { return };
+    assert_eq!((&page[0], &page[3]), (&json!([["0%", "75%"], ["0%", "50%"], ["75%", "25%"]]), &json!(0)));
+    assert!(has(&page[1], &format!("{name} retains 6.0 MiB: 1,000 {name}")), "{page}");
+    assert!(has(&page[2], "Lost: 2 MiB in 1,024 blocks") && has(&page[2], name), "{page}");
+}

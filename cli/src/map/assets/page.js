@@ -145,6 +145,7 @@ offer("layouts", "layout", { Rows: inRows, Halves: inHalves }, ["buddy", "slab"]
 offer("zooms", "zoom", { "1×": 1, "2×": 2, "4×": 4, "8×": 8 });
 offer("orders", "worstOnly", { "Most waste": true, "Every size": false });
 drawVerdicts();
+drawHoldings(report);
 drawLegend();
 draw();
 matchMedia("(prefers-color-scheme: dark)").onchange = draw;
