@@ -56,6 +56,9 @@ fn advice(leaks: &Leaks, target: &Target, name: &str) -> Vec<String> {
         ));
     }
     lines.push("A pointer that is encoded, unaligned or kept outside the process is not seen.".into());
+    lines.extend(target.path().map(|_| {
+        "Nor is one in what a dump leaves out: shared files, memory marked MADV_DONTDUMP, and epoll's data.".into()
+    }));
     lines.extend(largest.origins.is_empty().then(|| match target {
         Target::Live(_) => format!("To find the code, run this while it leaks, and then ask again: polymalloc profile {name} --for 30s"),
         Target::Dump(_) => "To find the code, run `polymalloc profile PID --for 30s` on the program while it leaks, or \

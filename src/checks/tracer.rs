@@ -2,9 +2,11 @@
 //!
 //! A walk takes a table look-up and a load for each frame, each waiting for the last. But its outcome depends only
 //! on the few words of the stack that it reads. So the tracer remembers where those lay when this thread last
-//! called from this place at this depth, hashes what lies there now, and looks the hash up.
+//! called from this place at this depth, hashes what lies there now, and looks the hash up. On a fiber's stack they may
+//! since have been unmapped, so there it walks.
 
 use super::depot::{Depot, StackId};
+use crate::host::stack::OwnStack;
 use crate::host::unwind::{Frame, Trail, Unwinder};
 use crate::os::hash::{GOLDEN, mix};
 use crate::os::mapped::MappedVec;
@@ -96,6 +98,7 @@ impl Shape {
 
 pub struct Tracer {
     unwinder: Unwinder,
+    own: OwnStack,
     /// For each function that asks: its address, and how far above its stack pointer its caller's is.
     entrances: MappedVec<[usize; 2]>,
     /// Both tables keep the newest few for each index.
@@ -112,6 +115,7 @@ impl Tracer {
     pub fn new() -> Option<Self> {
         Some(Self {
             unwinder: Unwinder::new().ok()?,
+            own: OwnStack::default(),
             entrances: MappedVec::filled(1 << ENTRANCE_BITS, [0; 2]).ok()?,
             shapes: MappedVec::zeroed(1 << SHAPE_BITS).ok()?,
             seen: MappedVec::zeroed(1 << SEEN_BITS).ok()?,
@@ -128,7 +132,7 @@ impl Tracer {
         let key = self.key(frame);
         let (shapes, mut hashes) = (&mut self.shapes[top(key, SHAPE_BITS)], [0; WAYS]);
         for (shape, hash) in shapes.iter().zip(&mut hashes).filter(|(shape, _)| shape.key == key) {
-            // SAFETY: the key has the thread and the stack pointer in it.
+            // SAFETY: the key has the thread's stack and the stack pointer in it.
             *hash = unsafe { shape.hash(frame) };
             if *hash == shape.last_hash {
                 return shape.last_stack;
@@ -149,7 +153,8 @@ impl Tracer {
         let [pc, distance] = self.entrances[top(mix(frame.pc), ENTRANCE_BITS)];
         // SAFETY: that is inside the function's own frame.
         let caller = if pc == frame.pc { unsafe { arch::peek(frame.sp + distance) } } else { 0 };
-        mix(mix(frame.sp ^ thread::id().rotate_left(32)).rotate_left(32) ^ caller ^ frame.pc << 24) | 1
+        let stack = thread::id().rotate_left(32) ^ self.own.mark().rotate_left(16);
+        mix(mix(frame.sp ^ stack).rotate_left(32) ^ caller ^ frame.pc << 24) | 1
     }
 
     #[inline(never)]
@@ -165,7 +170,10 @@ impl Tracer {
         if let Some(&[first, ..]) = trail.words() {
             self.entrances[top(mix(frame.pc), ENTRANCE_BITS)] = [frame.pc, first.saturating_sub(frame.sp)];
         }
-        if let Some(shape) = Shape::of(self.key(frame), frame, &trail) {
+        let last = trail.words().and_then(|words| words.iter().max());
+        if last.is_some_and(|last| self.own.holds(frame.sp..last + 8))
+            && let Some(shape) = Shape::of(self.key(frame), frame, &trail)
+        {
             let shapes = &mut self.shapes[top(shape.key, SHAPE_BITS)];
             if !shapes.iter().any(|known| (known.key, known.seed) == (shape.key, shape.seed)) {
                 shapes.rotate_right(1);

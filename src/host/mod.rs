@@ -15,6 +15,7 @@ pub mod program;
 pub mod reentry;
 pub mod residency;
 pub mod socket;
+pub mod stack;
 pub mod unloading;
 pub mod unwind;
 

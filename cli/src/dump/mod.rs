@@ -80,6 +80,10 @@ impl Subject for Dump {
         Identity { pid: self.notes.pid, command: self.notes.command.clone() }
     }
 
+    fn flags(&self) -> u64 {
+        self.notes.flags
+    }
+
     fn regions(&self) -> Maps {
         Maps(self.contents.maps.0.clone())
     }

@@ -21,6 +21,7 @@ const FILES: u32 = u32::from_be_bytes(*b"FILE");
 pub struct Notes {
     pub pid: u32,
     pub command: Vec<String>,
+    pub flags: u64,
     pub threads: Vec<Thread>,
     /// An address in the first thread's stack.
     pub in_stack: u64,
@@ -61,7 +62,7 @@ impl Notes {
             }
             PROCESS => {
                 let line = bytes.get(56..136)?.split(|&byte| byte == 0).next()?;
-                self.pid = number(24)?;
+                (self.flags, self.pid) = (number(8)?.into(), number(24)?);
                 self.command = String::from_utf8_lossy(line).split_whitespace().map(Into::into).collect();
             }
             AUXILIARY => {

@@ -11,11 +11,25 @@ use polymalloc_layers::report::farewell::{Farewell, Meeting};
 
 /// The library sends its message as soon as it has connected.
 const PATIENCE: Duration = Duration::from_secs(10);
+const DYING: Duration = Duration::from_secs(2);
 
 pub struct Door {
     listener: UnixListener,
     setting: String,
     meeting: Meeting,
+}
+
+pub struct Caller {
+    pub pid: u32,
+    pub farewell: Farewell,
+    stream: UnixStream,
+}
+
+impl Caller {
+    /// A process that is killed loses its memory some time before its sockets.
+    pub fn has_left(&self) -> bool {
+        self.stream.set_read_timeout(Some(DYING)).and_then(|()| (&self.stream).read(&mut [0])).is_ok()
+    }
 }
 
 impl Door {
@@ -36,18 +50,30 @@ impl Door {
     }
 
     /// Each caller waits until `serve` returns. After [`Self::close`], those that have called are still served.
-    pub fn receive(&self, mut serve: impl FnMut(u32, Farewell)) {
-        while let Ok((mut caller, _)) = self.listener.accept() {
-            let mut bytes = [0; Farewell::BYTES];
-            let pid = caller
-                .set_read_timeout(Some(PATIENCE))
-                .and_then(|()| caller.read_exact(&mut bytes))
-                .and_then(|()| peer(&caller));
-            match (pid, Farewell::from_bytes(bytes)) {
-                (Ok(pid), farewell) if farewell.secret == self.meeting.secret => serve(pid, farewell),
-                _ => {}
+    pub fn receive(&self, mut serve: impl FnMut(Result<&Caller>)) {
+        loop {
+            match self.listener.accept() {
+                Ok((stream, _)) => self.admit(stream).iter().for_each(|it| serve(Ok(it))),
+                Err(error) if error.raw_os_error() == Some(libc::EINVAL) => return,
+                // Or later callers would wait for ever.
+                Err(error) => {
+                    self.close();
+                    return serve(Err(error).context("cannot accept a call"));
+                }
             }
         }
+    }
+
+    /// One of the program's processes sends its message in one piece.
+    fn admit(&self, mut stream: UnixStream) -> Option<Caller> {
+        let mut bytes = [0; Farewell::BYTES];
+        stream.set_read_timeout(Some(PATIENCE)).ok()?;
+        let farewell = (stream.read(&mut bytes).ok()? == bytes.len()).then(|| Farewell::from_bytes(bytes))?;
+        (farewell.secret == self.meeting.secret).then_some(Caller {
+            pid: peer(&stream).ok()?,
+            farewell,
+            stream,
+        })
     }
 
     pub fn close(&self) {

@@ -47,8 +47,14 @@ impl Gate {
     /// Serves one process after another, until [`Self::close`].
     pub fn serve(&self) -> Tally {
         let mut tally = Tally::default();
-        self.door.receive(|pid, farewell| {
-            let lines = self.check(pid, farewell, &mut tally).unwrap_or_else(|error| {
+        self.door.receive(|caller| {
+            // One that is killed while it waits might as well have been a moment sooner.
+            let outcome =
+                caller.and_then(|caller| match self.check(caller.pid, caller.farewell, &mut tally) {
+                    Err(_) if caller.has_left() => Ok(Vec::new()),
+                    outcome => outcome,
+                });
+            let lines = outcome.unwrap_or_else(|error| {
                 tally.has_failed = true;
                 vec![format!("polymalloc: cannot check for leaks: {error:#}")]
             });

@@ -15,6 +15,9 @@ pub trait Subject: Sync {
 
     fn identity(&self) -> Identity;
 
+    /// The kernel's `PF_` flags.
+    fn flags(&self) -> u64;
+
     fn regions(&self) -> Maps;
 
     fn symbols(&self) -> Symbols;

@@ -5,6 +5,7 @@ mod pause;
 mod reader;
 mod request;
 mod residency;
+mod signals;
 mod status;
 mod task;
 mod threads;

@@ -10,6 +10,9 @@ use polymalloc_layers::os::memory::page_size;
 
 use crate::symbols::Region;
 
+/// Shared memory keeps its contents where a process has no page of it, as after `fork`. So this much is read anyway.
+const MOST_SHARED: usize = 1 << 20;
+
 /// Its `pagemap`. gVisor has none.
 pub struct Pages(Option<File>);
 
@@ -20,6 +23,9 @@ impl Pages {
 
     /// Those that are in memory or in swap. Of a private mapping of a file, those that are no longer the file's.
     pub fn written(&self, region: &Region, addresses: Range<usize>) -> Vec<Range<usize>> {
+        if region.shared && region.writable && region.range().len() <= MOST_SHARED {
+            return vec![addresses];
+        }
         let pages = addresses.start / page_size() * page_size()..addresses.end.next_multiple_of(page_size());
         let found = self.0.as_ref().and_then(|table| {
             by_search(table, pages.clone(), !region.shared).or_else(|| by_entry(table, pages, !region.shared))

@@ -1,16 +1,17 @@
 //! Stops some threads with `ptrace`, to read their registers.
 //!
 //! No signal is sent, and no stop is ever waited for, which would take a pending signal out of the kernel's hands.
-//! So if this command dies at any point, the kernel lets the threads go on as they were. The tracer is a thread of its
-//! own, which keeps the time whatever the scan is doing.
+//! So if this command dies at any point, the kernel lets the threads go on. The tracer is a thread of its own, which
+//! keeps the time whatever the scan is doing.
 
-use std::ffi::{c_int, c_long};
+use std::ffi::c_long;
 use std::ops::Range;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 use std::{io, mem};
 
+use super::signals::Deferred;
 use super::task::Task;
 use crate::inspect::{Refusal, Thread, cpu};
 
@@ -21,8 +22,6 @@ const PATIENCE: Duration = Duration::from_secs(1);
 const POLL: Duration = Duration::from_micros(20);
 /// How often a thread is let run on, to get it out of the allocator.
 const MOST_NUDGES: u32 = 200;
-/// With these a terminal would stop this command, and so leave the threads stopped.
-const JOB_SIGNALS: [c_int; 3] = [libc::SIGTSTP, libc::SIGTTIN, libc::SIGTTOU];
 
 /// Dropping it lets the threads go.
 pub struct Pause {
@@ -47,6 +46,7 @@ impl Pause {
         longest: Option<Duration>,
         allocator: Range<usize>,
     ) -> Result<(Self, Vec<Stopped>), Refusal> {
+        let _until_stopped = Deferred::ends();
         let ((release, released), (answer, answered)) = (mpsc::channel(), mpsc::channel());
         let tracer = thread::spawn(move || {
             let mut tracer = Tracer { pid, longest, allocator, started: Instant::now(), held: Vec::new() };
@@ -62,25 +62,6 @@ impl Drop for Pause {
     fn drop(&mut self) {
         self.release = None;
         self.tracer.take().map(JoinHandle::join);
-    }
-}
-
-/// Ignores [`JOB_SIGNALS`] while it lasts.
-pub struct Undisturbed([libc::sighandler_t; JOB_SIGNALS.len()]);
-
-impl Undisturbed {
-    pub fn new() -> Self {
-        // SAFETY: this installs no handler.
-        Self(JOB_SIGNALS.map(|signal| unsafe { libc::signal(signal, libc::SIG_IGN) }))
-    }
-}
-
-impl Drop for Undisturbed {
-    fn drop(&mut self) {
-        for (signal, before) in JOB_SIGNALS.into_iter().zip(self.0) {
-            // SAFETY: the command has no handler for these, so this is the default or to ignore it.
-            unsafe { libc::signal(signal, before) };
-        }
     }
 }
 

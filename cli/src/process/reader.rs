@@ -142,6 +142,10 @@ impl Subject for Process {
         Identity { pid: self.status.pid, command: words }
     }
 
+    fn flags(&self) -> u64 {
+        self.status.flags
+    }
+
     fn regions(&self) -> Maps {
         Maps::parse(&self.maps())
     }

@@ -11,6 +11,8 @@ pub struct Status {
     pub started: u64,
     /// It has ended, and only waits for its parent to ask how.
     pub ended: bool,
+    /// The kernel's `PF_` flags.
+    pub flags: u64,
 }
 
 impl Status {
@@ -29,6 +31,7 @@ impl Status {
             parent: fields.get(1)?.parse().ok()?,
             started: fields.get(19)?.parse().ok()?,
             ended,
+            flags: fields.get(6)?.parse().ok()?,
         })
     }
 

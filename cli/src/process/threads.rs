@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use super::pause::{Pause, Stopped, Undisturbed};
+use super::pause::{Pause, Stopped};
 use super::reader::Process;
+use super::signals::Deferred;
 use super::task::Task;
 use crate::inspect::{Thread, Threads};
 
@@ -30,7 +31,7 @@ pub struct Watch {
     /// Every thread was asleep after the last hold.
     has_settled: bool,
     pauses: Vec<Pause>,
-    undisturbed: Option<Undisturbed>,
+    undisturbed: Option<Deferred>,
 }
 
 impl Stopped {
@@ -129,7 +130,7 @@ impl Watch {
 impl Threads for Watch {
     fn hold(&mut self, longest: Option<Duration>) -> Result<Vec<Thread>> {
         (self.holds, self.is_still) = (self.holds + 1, false);
-        self.undisturbed.get_or_insert_with(Undisturbed::new);
+        self.undisturbed.get_or_insert_with(Deferred::stops);
         match longest {
             None => self.hold_all()?,
             Some(longest) => self.hold_briefly(longest)?,

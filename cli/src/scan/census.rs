@@ -61,6 +61,8 @@ pub struct Census {
     pub len: usize,
     /// One for each block, if the process keeps them.
     pub labels: Vec<Label>,
+    /// The process is not running, so the labels stay true.
+    pub is_settled: bool,
     /// All that is the heap's, free or not, and its records.
     pub territory: Vec<Range<usize>>,
 }
@@ -166,6 +168,12 @@ impl Census {
     pub fn bytes_of(&self, block: Block) -> Range<usize> {
         let labelled = |label: &Label| block.start + label.offset..block.start + label.offset + label.size;
         self.labels.get(block.id as usize).map_or(block.range(), labelled)
+    }
+
+    /// Where it may hold a pointer, and where one may point.
+    #[inline]
+    pub fn reach_of(&self, block: Block) -> Range<usize> {
+        if self.is_settled { self.bytes_of(block) } else { block.range() }
     }
 }
 

@@ -75,7 +75,7 @@ impl<'a> Finder<'a> {
             let bytes = self
                 .block_at(address)
                 .inspect(|block| *id = block.id)
-                .map(|block| self.census.bytes_of(block));
+                .map(|block| self.census.reach_of(block));
             // A block of no bytes has only its start.
             bytes.is_some_and(|bytes| bytes.contains(&address) || address == bytes.start)
         });
@@ -91,7 +91,7 @@ impl<'a> Finder<'a> {
 
     /// Adds a node for each block of a piece.
     pub fn add_nodes(&self, piece: &Piece, graph: &mut Graph) {
-        let parts = piece.blocks.iter().map(|&block| piece.indices(self.census.bytes_of(block)));
+        let parts = piece.blocks.iter().map(|&block| piece.indices(self.census.reach_of(block)));
         let mut targets = self.targets(piece.words, parts.clone()).into_iter().peekable();
         for part in parts {
             while let Some((index, target)) = targets.next_if(|(index, _)| part.contains(index)) {

@@ -15,7 +15,7 @@ use super::reader::{self, Reader};
 use super::roots::Roots;
 use crate::inspect::{Object, Subject, Thread, Threads};
 use crate::report::holders::Root;
-use crate::symbols::Variables;
+use crate::symbols::{Maps, Variables};
 use crate::text::amount;
 
 /// A table that moves while it is read spoils that attempt, but hardly the next.
@@ -33,6 +33,8 @@ pub struct Scan<'a> {
     pub(super) subject: &'a dyn Subject,
     pub(super) threads: &'a mut dyn Threads,
     pub(super) objects: Vec<Object>,
+    /// As the latest pass found them.
+    pub(super) maps: Maps,
     pub(super) labelling: Option<Labelling>,
     pub(super) census: Census,
     /// Its nodes are the blocks, and then `roots`.
@@ -52,7 +54,8 @@ impl<'a> Scan<'a> {
     pub fn of(subject: &'a dyn Subject, threads: &'a mut dyn Threads, options: Options) -> Result<Self> {
         let (heap, progress) = (subject.heap(), Progress::start());
         progress.step("finding the blocks", 0);
-        let objects = Object::all(&heap.remote, &subject.regions());
+        let maps = subject.regions();
+        let objects = Object::all(&heap.remote, &maps);
         let labelling = Labelling::read(&heap.remote, heap.library.notice);
         let (symbols, named) = (subject.symbols(), objects.iter().filter(|_| options.names_variables));
         let variables: Vec<_> = named.map(|object| symbols.variables(&object.region)).collect();
@@ -60,6 +63,7 @@ impl<'a> Scan<'a> {
             subject,
             threads,
             objects,
+            maps,
             labelling,
             census: Census::default(),
             graph: Graph::new(),
@@ -75,7 +79,7 @@ impl<'a> Scan<'a> {
             if !options.stop {
                 scan.threads.release();
             }
-            scan.read(threads, &variables)
+            scan.read(threads, &variables, options.stop)
         });
         scan.threads.release();
         scan.is_exact = scan.threads.stood_still();
@@ -92,11 +96,12 @@ impl<'a> Scan<'a> {
             .ok_or_else(|| self.subject.refusal())
     }
 
-    fn read(&mut self, threads: Vec<Thread>, variables: &[Variables]) -> Result<()> {
+    fn read(&mut self, threads: Vec<Thread>, variables: &[Variables], is_held: bool) -> Result<()> {
         self.census = self.take_census(self.labelling)?;
+        self.census.is_settled = is_held || self.threads.stood_still();
         self.note_threads(&threads);
         let Self { subject, census, graph, block_prints, piece_prints, progress, .. } = self;
-        let roots = Roots::find(*subject, &self.objects, threads, census);
+        let roots = Roots::find(*subject, subject.regions(), &self.objects, threads, census);
         let (finder, mut reader) = (Finder::of(census), Reader::of(*subject));
         progress.step("following pointers", census.rows.iter().map(|row| row.end() - row.start).sum());
         graph.starts.reserve(census.len);
@@ -112,7 +117,7 @@ impl<'a> Scan<'a> {
                 for addresses in reader::pieces(*subject, &roots.maps, block.range()) {
                     let piece = reader.piece(addresses);
                     piece_prints.insert(piece.start, piece.print());
-                    finder.add_edges(piece.within(census.bytes_of(block)), graph);
+                    finder.add_edges(piece.within(census.reach_of(block)), graph);
                 }
                 graph.end_node();
                 block_prints.push(0);

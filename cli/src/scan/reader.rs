@@ -24,8 +24,7 @@ pub fn groups(census: &Census) -> impl Iterator<Item = &[Row]> {
 /// The pieces of `addresses` that may have been written.
 pub fn pieces(subject: &dyn Subject, maps: &Maps, addresses: Range<usize>) -> Vec<Range<usize>> {
     let (start, end) = (addresses.start.next_multiple_of(8), addresses.end / 8 * 8);
-    let from = maps.0.partition_point(|region| region.range().end <= start);
-    let regions = maps.0[from..].iter().take_while(|region| start < end && region.range().start < end);
+    let regions = maps.within(start..end);
     let written =
         regions.flat_map(|it| subject.written(it, start.max(it.range().start)..end.min(it.range().end)));
     let cut = |part: Range<usize>| {

@@ -37,10 +37,18 @@ enum Unit {
     Piece(Range<usize>, Option<usize>),
 }
 
+enum Outcome {
+    Cleared,
+    /// It cleared no suspect, but some new memory was gone before it was read.
+    Outrun,
+    Quiet,
+}
+
 impl Scan<'_> {
     /// Marks more blocks as held, and returns how many further passes that took.
     pub(super) fn review(&mut self, is_held: &mut [bool]) -> Result<u32> {
         let (mut passes, mut quiet, mut quiet_since, mut changed) = (0, 0, Instant::now(), HashSet::new());
+        let mut outrun = 0;
         while !self.is_exact
             && quiet < if quiet_since.elapsed() < QUIET_TIME { QUIET_PASSES.end } else { QUIET_PASSES.start }
             && passes < MOST_PASSES
@@ -50,21 +58,27 @@ impl Scan<'_> {
             let outcome = self.review_once(is_held, &mut changed, passes + 2);
             self.threads.release();
             (passes, quiet) = (passes + u32::from(!self.is_exact), quiet + 1);
-            if self.still_there().and(outcome)? {
-                (quiet, quiet_since) = (0, Instant::now());
+            match self.still_there().and(outcome)? {
+                Outcome::Cleared => (quiet, quiet_since) = (0, Instant::now()),
+                Outcome::Outrun => (quiet, outrun) = (quiet - 1, outrun + 1),
+                Outcome::Quiet => {}
             }
             thread::sleep(PACE.saturating_sub(started.elapsed()));
+        }
+        if outrun > MOST_PASSES - QUIET_PASSES.start && is_held.contains(&false) {
+            self.notes.push(
+                "The process unmaps memory faster than it can be read, so this is unsure. Use --stop.".into(),
+            );
         }
         Ok(passes)
     }
 
-    /// Returns whether it cleared any suspect.
     fn review_once(
         &mut self,
         is_held: &mut [bool],
         changed: &mut HashSet<Unit>,
         number: u32,
-    ) -> Result<bool> {
+    ) -> Result<Outcome> {
         let (subject, now, maps) = (self.subject, self.take_census(None)?, self.subject.regions());
         let (graph, finder, mut units) = (&self.graph, Finder::of(&self.census), Vec::new());
         let mut judge =
@@ -85,9 +99,16 @@ impl Scan<'_> {
         let (stopped, threads) = (Instant::now(), self.threads.hold(Some(PAUSE))?);
         if self.threads.stood_still() {
             self.is_exact = true;
-            return Ok(false);
+            return Ok(Outcome::Quiet);
         }
-        let roots = Roots::find(subject, &self.objects, threads, &now);
+        // A copying collector's newest mapping may be gone in a moment.
+        let (mut reader, mut is_outrun, latest) = (Reader::of(subject), false, subject.regions());
+        for range in Roots::fresh(&latest, &self.maps, &now) {
+            let pieces = reader::pieces(subject, &latest, range);
+            pieces.iter().for_each(|piece| judge.follow(reader.piece(piece.clone()).words));
+            is_outrun |= (pieces.is_empty() || reader.missed > 0) && stopped.elapsed() > PAUSE;
+        }
+        let roots = Roots::find(subject, latest, &self.objects, threads, &now);
         for thread in &roots.threads {
             [&thread.general, &thread.vectors].into_iter().for_each(|words| judge.follow(words));
         }
@@ -99,7 +120,6 @@ impl Scan<'_> {
         units.sort_by_cached_key(|unit| !(changed.contains(unit) || is_new(unit)));
 
         self.progress.step(format!("making sure, in pass {number}"), units.len());
-        let mut reader = Reader::of(subject);
         for unit in units {
             // The threads' own timer might have to wait for this CPU.
             if stopped.elapsed() > PAUSE {
@@ -137,7 +157,12 @@ impl Scan<'_> {
             }
             self.progress.advance(1);
         }
-        Ok(judge.has_cleared)
+        self.maps = roots.maps;
+        Ok(match (judge.has_cleared, is_outrun) {
+            (true, _) => Outcome::Cleared,
+            (_, true) => Outcome::Outrun,
+            _ => Outcome::Quiet,
+        })
     }
 }
 

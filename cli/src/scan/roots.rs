@@ -13,6 +13,8 @@ use crate::symbols::{Maps, Region};
 pub const THREAD_RECORD: usize = 2304;
 /// A collector may close its pages for a while. More than this that is closed is taken for a reservation.
 const MOST_CLOSED: usize = 1 << 30;
+/// `PF_FORKNOEXEC`.
+const FORKED: u64 = 0x40;
 
 pub struct Roots {
     pub maps: Maps,
@@ -26,11 +28,12 @@ pub struct Roots {
 impl Roots {
     pub fn find(
         subject: &dyn Subject,
+        maps: Maps,
         objects: &[Object],
         mut threads: Vec<Thread>,
         census: &Census,
     ) -> Self {
-        let (maps, mut paint) = (subject.regions(), Paint::new());
+        let mut paint = Paint::new();
         maps.0.iter().filter(|it| may_hold_pointers(it)).for_each(|it| paint.set(it.range(), Some(0)));
         census.territory.iter().for_each(|own| paint.set(own.clone(), None));
 
@@ -75,12 +78,24 @@ impl Roots {
         let ranges = paint.within(0..HIGHEST).map(|(range, _)| range).collect();
         Self { maps, threads, stacks, ranges }
     }
+
+    /// The writable memory outside the heap that was not there `before`. This is much quicker than [`Self::find`].
+    pub fn fresh(maps: &Maps, before: &Maps, census: &Census) -> Vec<Range<usize>> {
+        let mut paint = Paint::new();
+        let is_known = |it: &Region| before.at(it.addresses.start) == Some(it);
+        for region in maps.0.iter().filter(|it| it.writable && !is_known(it) && may_hold_pointers(it)) {
+            paint.set(region.range(), Some(0));
+            before.within(region.range()).filter(|it| it.writable).for_each(|it| paint.set(it.range(), None));
+        }
+        census.territory.iter().for_each(|own| paint.set(own.clone(), None));
+        paint.within(0..HIGHEST).map(|(range, _)| range).collect()
+    }
 }
 
 fn may_hold_pointers(region: &Region) -> bool {
     let path = region.path.to_string_lossy();
-    let is_device =
-        path.starts_with("/dev/") && !path.starts_with("/dev/shm/") && !path.starts_with("/dev/zero");
+    let is_memory = ["/dev/shm/", "/dev/zero", "/dev/hugepages"].iter().any(|it| path.starts_with(it));
+    let is_device = path.starts_with("/dev/") && !is_memory;
     let is_constant =
         region.is_file() && !region.writable && (region.executable || region.shared || !region.readable);
     let is_reserved = !region.readable && region.range().len() > MOST_CLOSED;
@@ -116,7 +131,8 @@ fn ended_thread(subject: &dyn Subject, region: &Region, id_offset: usize) -> Opt
     let index = (0..words.len() - 2).find(|&at| [words[at], words[at + 2]] == [(top + 8 * at) as u64; 2])?;
     let record = top + 8 * index;
     match *words.get(index + id_offset / 8)? as i32 {
-        0 => Some([start..record, 0..0]),
+        // `fork` clears the ids of the threads that it leaves behind, and their blocks are no fault of the child.
+        0 if subject.flags() & FORKED == 0 => Some([start..record, 0..0]),
         JOINED => Some([start..record, record + 16..end]),
         _ => None,
     }

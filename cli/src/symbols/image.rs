@@ -2,16 +2,16 @@
 //!
 //! Files are read and not mapped: one that is cut short meanwhile must not end the command.
 
-use std::borrow::Cow;
 use std::fs::File;
 use std::ops::Range;
 use std::path::Path;
 use std::rc::Rc;
 
-use addr2line::{Context, demangle_auto};
+use addr2line::Context;
 use gimli::{Dwarf, EndianRcSlice, LittleEndian, SectionId};
 use object::{Object, ObjectSection, ObjectSegment, ObjectSymbol, ReadCache, SymbolKind};
 
+use super::demangle::demangled;
 use super::files::{Elf, Files};
 use super::frame::Frame;
 
@@ -100,11 +100,6 @@ impl Image {
         let (addresses, name) = self.functions[..after].last()?;
         addresses.contains(&address).then_some(name)
     }
-}
-
-/// The C++ demangler would also take a C function called `f` for the type `float`.
-pub fn demangled(name: Cow<str>) -> String {
-    if name.starts_with("_Z") || name.starts_with("_R") { demangle_auto(name, None) } else { name }.into()
 }
 
 fn section(elf: &Elf, id: SectionId) -> object::Result<Reader> {

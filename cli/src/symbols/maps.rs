@@ -34,6 +34,12 @@ impl Maps {
         let after = self.0.partition_point(|region| region.addresses.start <= address);
         self.0[..after].last().filter(|region| region.addresses.contains(&address))
     }
+
+    /// Those that have any of `addresses`.
+    pub fn within(&self, addresses: Range<usize>) -> impl Iterator<Item = &Region> {
+        let from = self.0.partition_point(|region| region.range().end <= addresses.start);
+        self.0[from..].iter().take_while(move |it| !addresses.is_empty() && it.range().start < addresses.end)
+    }
 }
 
 impl Region {

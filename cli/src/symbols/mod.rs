@@ -2,6 +2,7 @@
 //!
 //! Nothing here fails. What cannot be found out is left out, down to the object and an offset.
 
+mod demangle;
 mod files;
 mod frame;
 mod image;
@@ -13,11 +14,11 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
+pub use demangle::demangled;
 use files::Files;
 pub use files::open_plain;
 pub use frame::Frame;
 use image::Image;
-pub use image::demangled;
 pub use maps::{Maps, Region};
 pub use variables::Variables;
 

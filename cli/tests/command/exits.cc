@@ -4,7 +4,9 @@
 #include <malloc.h>
 #include <pthread.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 #include <sys/wait.h>
+#include <ucontext.h>
 #include <unistd.h>
 
 #include <cstdint>
@@ -12,6 +14,7 @@
 #include <cstdlib>
 #include <cstring>
 #include <clocale>
+#include <csignal>
 #include <string>
 #include <thread>
 #include <vector>
@@ -102,6 +105,69 @@ static void in_a_child() {
     wait(nullptr);
 }
 
+static void forks() {
+    if (fork() == 0) exit(0);
+    wait(nullptr);
+}
+
+static void in_shared_memory() {
+    auto *shared = static_cast<void **>(mmap(nullptr, 8, 3, MAP_SHARED | MAP_ANONYMOUS, -1, 0));
+    *shared = malloc(40);
+    forks();
+}
+
+static void beside_a_thread() {
+    static volatile bool has_started;
+    std::thread([] {
+        for (local = malloc(40), has_started = true;;) pause();
+    }).detach();
+    while (!has_started) usleep(100);
+    forks();
+}
+
+static void killed_at_exit() {
+    for (int wait_us = 0; wait_us < 6000; wait_us += 500) {
+        pid_t child = fork();
+        if (child == 0) exit(0);
+        usleep(wait_us), kill(child, SIGKILL), wait(nullptr);
+    }
+}
+
+static void with_no_descriptor() {
+    rlimit few = {32, 32};
+    setrlimit(RLIMIT_NOFILE, &few);
+    while (dup(2) >= 0) {}
+    lose_forty();
+}
+
+__attribute__((noinline)) static void allocate() {
+    void *volatile block = malloc(10);
+    free(block);
+    drop(nullptr);
+}
+
+template <int BYTES, int CALLS = 40>
+__attribute__((noinline)) static void under_a_frame() {
+    char frame[CALLS == 0 ? BYTES : 1];
+    if constexpr (CALLS == 0) allocate();
+    else under_a_frame<BYTES, CALLS - 1>();
+    drop(frame);
+}
+
+// One call at one depth, first under a long frame and then on a stack that ends before that did.
+static void on_fibers() {
+    char *stack = static_cast<char *>(mmap(nullptr, 4 << 16, 3, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0));
+    auto run = [stack](void (*body)(), size_t size) {
+        ucontext_t here, fiber;
+        getcontext(&fiber);
+        fiber.uc_stack = {stack, 0, size}, fiber.uc_link = &here;
+        makecontext(&fiber, body, 0), swapcontext(&here, &fiber);
+    };
+    for (int n = 0; n < 2; n++) run(under_a_frame<(1 << 16) + 256>, 4 << 16);
+    mprotect(stack + (3 << 16), 1 << 16, PROT_NONE);
+    for (int less = 0; less < 512; less += 16) run(under_a_frame<16>, (3 << 16) - less);
+}
+
 static const struct {
     const char *name;
     int blocks, bytes;
@@ -124,6 +190,7 @@ static const struct {
     {"in-ended-thread", 1, 40, [] { std::thread(lose_forty).join(); }},
     {"ended-threads-local", 1, 40, [] { std::thread([] { local = malloc(40); }).join(); }},
     {"in-child", 1, 40, in_a_child},
+    {"no-descriptor", 1, 40, with_no_descriptor},
     {"global", 0, 0, [] { global = chain(10); }},
     {"interior", 0, 0, [] { global = static_cast<char *>(malloc(48)) + 47; }},
     {"tagged", 0, 0, [] { global = reinterpret_cast<void *>(reinterpret_cast<uintptr_t>(malloc(48)) | 1ull << 60); }},
@@ -132,6 +199,10 @@ static const struct {
     {"callers-frame", 0, 0, [] { Node mine{malloc(40)}; drop(&mine), exit(0); }},
     {"sleeping-thread", 0, 0, sleeper},
     {"running-thread", 0, 0, churner},
+    {"shared-memory", 0, 0, in_shared_memory},
+    {"forked-beside-thread", 0, 0, beside_a_thread},
+    {"killed-at-exit", 0, 0, killed_at_exit},
+    {"fibers", 0, 0, on_fibers},
     {"libc", 0, 0, [] { setenv("A", "b", 1), setlocale(LC_ALL, "C.UTF-8"), dlopen("libm.so.6", RTLD_NOW), puts(""); }},
 };
 

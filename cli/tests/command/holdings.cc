@@ -139,6 +139,23 @@ static void repack() {
     }
 }
 
+// As a copying collector does, among so many mappings that listing them takes longer than a pause.
+static void remap() {
+    const size_t PAGE = sysconf(_SC_PAGESIZE), MAPPINGS = is_dumped ? 0 : 3000, PLACES = 512;
+    auto map = [](char *at, size_t size, int rights) {
+        return static_cast<char *>(mmap(at, size, rights, MAP_PRIVATE | MAP_ANONYMOUS | (at ? MAP_FIXED : 0), -1, 0));
+    };
+    char *places = map(nullptr, (PLACES + MAPPINGS) * PAGE, PROT_NONE);
+    for (size_t n = 0; n < MAPPINGS; n += 2) *map(places + (PLACES + n) * PAGE, PAGE, PROT_READ | PROT_WRITE) = 1;
+    auto *space = reinterpret_cast<void **>(map(places, PAGE, PROT_READ | PROT_WRITE));
+    for (int n = 0; n < 100; n++) space[n] = block(32);
+    for (size_t n = 1;; n++, usleep(10000)) {
+        void *next = memcpy(map(places + n % PLACES * PAGE, PAGE, PROT_READ | PROT_WRITE), space, PAGE);
+        map(reinterpret_cast<char *>(space), PAGE, PROT_NONE);
+        space = static_cast<void **>(next);
+    }
+}
+
 static void hand_over() {
     for (void *baton = block(32);; usleep(500))
         std::thread([&baton] {
@@ -164,7 +181,8 @@ int main(int count, char **words) {
     std::thread(work).detach();
     sem_wait(&started);
     if (count > 2)
-        for (auto mover : {swap_with_a_global, rove, reverse, repack, hand_over, signal_itself}) std::thread(mover).detach();
+        for (auto mover : {swap_with_a_global, rove, reverse, repack, remap, hand_over, signal_itself})
+            std::thread(mover).detach();
     for (int n = 0; n < atoi(words[1]); n++) lose(n % 2);
     FILE *file = fopen("pid", "w");
     fprintf(file, "%d\n", getpid());
