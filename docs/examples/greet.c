@@ -1,4 +1,4 @@
-/* A Redis module with a leak, for docs/find-a-leak.md. `GREET name` answers "Hello, name!". */
+/* A Redis module with a leak and a list that only grows, for docs/find-a-leak.md. `GREET name` answers "Hello, name!". */
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -15,8 +15,23 @@ static char *render(const char *name) {
     return text;
 }
 
+struct visit {
+    struct visit *earlier;
+    char name[500];
+} *guest_book;
+
+static void sign(const char *name) {
+    struct visit *visit = calloc(1, sizeof *visit);
+    if (!visit) return;
+    snprintf(visit->name, sizeof visit->name, "%s", name);
+    visit->earlier = guest_book;
+    guest_book = visit;
+}
+
 static int greet(void *context, void **words, int count) {
-    char *text = render(count > 1 ? string_of(words[1], NULL) : "stranger");
+    const char *name = count > 1 ? string_of(words[1], NULL) : "stranger";
+    char *text = render(name);
+    sign(name);
     return reply(context, text ? text : "Hello!");
 }
 

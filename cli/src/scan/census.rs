@@ -6,6 +6,7 @@ use polymalloc_layers::arena::{CHUNK, Record};
 use polymalloc_layers::checks::{Label, Labelling};
 use polymalloc_layers::heap::{self, Extent, ExtentKind, Memory};
 
+use super::graph::prefetch;
 use crate::inspect::Heap;
 
 pub type Id = u32;
@@ -147,6 +148,12 @@ impl Census {
 
     pub fn blocks(&self) -> impl Iterator<Item = Block> {
         self.rows.iter().flat_map(|row| self.blocks_of(row))
+    }
+
+    #[inline]
+    pub fn prefetch(&self, row: &Row) {
+        let first = row.first_word as usize;
+        [first, first + row.capacity as usize / 64].into_iter().for_each(|word| prefetch(&self.words, word));
     }
 
     /// The live block of `row` in which `address` lies.

@@ -3,12 +3,14 @@
 use std::ops::Range;
 
 use super::census::{Block, Census, Id, Row};
-use super::graph::Graph;
+use super::graph::{Graph, prefetch};
 use super::reader::Piece;
 use crate::inspect::cpu;
 
 /// Rows that lie further apart are in different zones.
 const GAP: usize = 256 << 20;
+
+const BATCH: usize = 32;
 
 /// The end of a longer block is not looked for.
 const LONGEST_ENDED: usize = 1 << 20;
@@ -49,12 +51,23 @@ impl<'a> Finder<'a> {
     /// The block in whose room `address` lies.
     #[inline(always)]
     pub fn block_at(&self, address: usize) -> Option<Block> {
-        let zone = self.zones.get(self.zones.partition_point(|zone| zone.end <= address))?;
-        let cell = address.checked_sub(zone.start)? >> zone.cell_shift;
-        let [first, last] = [cell, cell + 1].map(|cell| zone.cells[cell] as usize);
+        self.census.block_in(self.row_among(self.rows_near(address), address)?, address)
+    }
+
+    /// The row of `address`, if it has one, is one of these or the next.
+    #[inline(always)]
+    fn rows_near(&self, address: usize) -> Range<usize> {
+        let near = |zone: &Zone| {
+            let cell = address.checked_sub(zone.start)? >> zone.cell_shift;
+            Some(zone.cells[cell] as usize..zone.cells[cell + 1] as usize)
+        };
+        self.zones.get(self.zones.partition_point(|zone| zone.end <= address)).and_then(near).unwrap_or(0..0)
+    }
+
+    #[inline(always)]
+    fn row_among(&self, near: Range<usize>, address: usize) -> Option<&'a Row> {
         let rows = &self.census.rows;
-        let row = first + rows[first..last].partition_point(|row| row.end() <= address);
-        self.census.block_in(rows.get(row)?, address)
+        rows.get(near.start + rows[near].partition_point(|row| row.end() <= address))
     }
 
     /// The words among `parts` of `words` that point into a block: the index of each, and its block. A tag in the bits
@@ -69,16 +82,27 @@ impl<'a> Finder<'a> {
                     .map(|index| (index, 0)),
             );
         }
-        // In a loop of their own, the look-ups wait for memory side by side.
-        found.retain_mut(|(index, id)| {
-            let address = address(*index);
-            let bytes = self
-                .block_at(address)
-                .inspect(|block| *id = block.id)
-                .map(|block| self.census.reach_of(block));
-            // A block of no bytes has only its start.
-            bytes.is_some_and(|bytes| bytes.contains(&address) || address == bytes.start)
-        });
+        // A look-up waits for memory three times. With a loop for each, a batch of them waits side by side.
+        let (mut near, mut rows, mut kept) = ([const { 0..0 }; BATCH], [None; BATCH], 0);
+        for start in (0..found.len()).step_by(BATCH) {
+            let batch = start..found.len().min(start + BATCH);
+            for (near, &(index, _)) in near.iter_mut().zip(&found[batch.clone()]) {
+                *near = self.rows_near(address(index));
+                [near.start, near.end].into_iter().for_each(|row| prefetch(&self.census.rows, row));
+            }
+            for ((row, near), &(index, _)) in rows.iter_mut().zip(&near).zip(&found[batch.clone()]) {
+                *row = self.row_among(near.clone(), address(index)).inspect(|row| self.census.prefetch(row));
+            }
+            for (row, at) in rows.iter().zip(batch) {
+                let (index, address) = (found[at].0, address(found[at].0));
+                let Some(block) = row.and_then(|row| self.census.block_in(row, address)) else { continue };
+                let bytes = self.census.reach_of(block);
+                found[kept] = (index, block.id);
+                // A block of no bytes has only its start.
+                kept += usize::from(bytes.contains(&address) || address == bytes.start);
+            }
+        }
+        found.truncate(kept);
         found
     }
 
