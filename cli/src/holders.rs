@@ -27,7 +27,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
     let target = args.target.open()?;
     target.warn_of_missing_names();
     let (subject, mut threads) = (target.subject(), target.threads());
-    let (identity, options) = (subject.identity(), Options { stop: args.stop, names_variables: true });
+    let (identity, options) = (subject.identity(), Options { stop: args.stop, for_holders: true });
     let holders = Scan::of(subject, &mut *threads, options)?.holders()?;
     if args.json {
         return text::print(&[file::answer("polymalloc-holders", &identity, &holders)?])

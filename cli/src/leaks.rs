@@ -29,7 +29,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
     let target = args.target.open()?;
     target.warn_of_missing_names();
     let (subject, mut threads) = (target.subject(), target.threads());
-    let (identity, options) = (subject.identity(), Options { stop: args.stop, names_variables: false });
+    let (identity, options) = (subject.identity(), Options { stop: args.stop, for_holders: false });
     let leaks = Scan::of(subject, &mut *threads, options)?.leaks(&mut subject.symbols(), |_| false)?;
     if args.json {
         text::print(&[file::answer("polymalloc-leaks", &identity, &leaks)?])?;

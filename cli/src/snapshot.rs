@@ -44,7 +44,7 @@ pub fn main(args: Args) -> Result<ExitCode> {
     let (mut report, mut symbols) = (subject.report()?, subject.symbols());
     if args.scan {
         let mut threads = target.threads();
-        let mut scan = Scan::of(subject, &mut *threads, Options { stop: args.stop, names_variables: true })?;
+        let mut scan = Scan::of(subject, &mut *threads, Options { stop: args.stop, for_holders: true })?;
         report.leaks.insert(scan.leaks(&mut symbols, |_| false)?).groups.truncate(MOST_GROUPS);
         report.holders = Some(scan.holders()?);
     }

@@ -60,7 +60,10 @@ impl Dump {
 
     /// The files that it mapped for code, and that are gone or have changed.
     pub fn strangers(&self) -> Vec<&Path> {
-        let code = self.contents.maps.0.iter().filter(|it| it.executable && it.is_file() && it.inode == 0);
+        let is_code = |it: &Region| {
+            it.offset == 0 && self.heap.remote.bytes(it.addresses.start, 4).is_some_and(|it| it == b"\x7fELF")
+        };
+        let code = self.contents.maps.0.iter().filter(|it| it.is_file() && it.inode == 0 && is_code(it));
         let mut paths: Vec<_> = code.map(|region| &*region.path).collect();
         paths.dedup();
         paths

@@ -81,7 +81,7 @@ impl Gate {
             ..Thread::default()
         };
         let (mut threads, mut used) = (Watch::of(&process, Some(exiting)), BTreeSet::new());
-        let mut scan = Scan::of(&process, &mut threads, Options { stop: true, names_variables: false })?;
+        let mut scan = Scan::of(&process, &mut threads, Options { stop: true, for_holders: false })?;
         let leaks = scan.leaks(&mut process.symbols(), |frames| {
             self.suppressions.find(frames).inspect(|&pattern| _ = used.insert(pattern)).is_some()
         })?;

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::census::{Block, Census, Id, Row};
 use super::graph::{Graph, prefetch};
+use super::mend::LooseEnds;
 use super::reader::Piece;
 use crate::inspect::cpu;
 
@@ -73,14 +74,29 @@ impl<'a> Finder<'a> {
     /// The words among `parts` of `words` that point into a block: the index of each, and its block. A tag in the bits
     /// above an address is ignored.
     pub fn targets(&self, words: &[u64], parts: impl IntoIterator<Item = Range<usize>>) -> Vec<(usize, Id)> {
+        self.targets_or(words, parts, |_| {})
+    }
+
+    /// The same, and gives `astray` the index of each untagged word that might point into a later block.
+    #[inline]
+    pub fn targets_or(
+        &self,
+        words: &[u64],
+        parts: impl IntoIterator<Item = Range<usize>>,
+        mut astray: impl FnMut(usize),
+    ) -> Vec<(usize, Id)> {
         let (Some(first), Some(last)) = (self.zones.first(), self.zones.last()) else { return Vec::new() };
         let address = |index: usize| words[index] as usize % (1 << cpu::ADDRESS_BITS);
         let (mut found, width) = (Vec::new(), last.end - first.start);
+        let later = first.start.saturating_sub(GAP)..1 << cpu::ADDRESS_BITS;
         for part in parts {
-            found.extend(
-                part.filter(|&index| address(index).wrapping_sub(first.start) < width)
-                    .map(|index| (index, 0)),
-            );
+            for index in part {
+                if address(index).wrapping_sub(first.start) < width {
+                    found.push((index, 0));
+                } else if later.contains(&(words[index] as usize)) {
+                    astray(index);
+                }
+            }
         }
         // A look-up waits for memory three times. With a loop for each, a batch of them waits side by side.
         let (mut near, mut rows, mut kept) = ([const { 0..0 }; BATCH], [None; BATCH], 0);
@@ -95,7 +111,10 @@ impl<'a> Finder<'a> {
             }
             for (row, at) in rows.iter().zip(batch) {
                 let (index, address) = (found[at].0, address(found[at].0));
-                let Some(block) = row.and_then(|row| self.census.block_in(row, address)) else { continue };
+                let Some(block) = row.and_then(|row| self.census.block_in(row, address)) else {
+                    later.contains(&(words[index] as usize)).then(|| astray(index));
+                    continue;
+                };
                 let bytes = self.census.reach_of(block);
                 found[kept] = (index, block.id);
                 // A block of no bytes has only its start.
@@ -107,16 +126,23 @@ impl<'a> Finder<'a> {
     }
 
     /// Adds the pointers among `words` to the node that comes next.
-    pub fn add_edges(&self, words: &[u64], graph: &mut Graph) {
-        for (index, target) in self.targets(words, Some(0..words.len())) {
+    pub fn add_edges(&self, words: &[u64], graph: &mut Graph, loose: &mut LooseEnds) {
+        let node = graph.len() as Id;
+        for (index, target) in
+            self.targets_or(words, Some(0..words.len()), |at| loose.note(node, words[at] as usize))
+        {
             graph.point_to(target, self.is_end(words, index));
         }
     }
 
     /// Adds a node for each block of a piece.
-    pub fn add_nodes(&self, piece: &Piece, graph: &mut Graph) {
+    pub fn add_nodes(&self, piece: &Piece, graph: &mut Graph, loose: &mut LooseEnds) {
         let parts = piece.blocks.iter().map(|&block| piece.indices(self.census.reach_of(block)));
-        let mut targets = self.targets(piece.words, parts.clone()).into_iter().peekable();
+        let astray = |index: usize| {
+            let after = piece.blocks.partition_point(|block| block.start <= piece.start + 8 * index);
+            loose.note(piece.blocks[after - 1].id, piece.words[index] as usize);
+        };
+        let mut targets = self.targets_or(piece.words, parts.clone(), astray).into_iter().peekable();
         for part in parts {
             while let Some((index, target)) = targets.next_if(|(index, _)| part.contains(index)) {
                 graph.point_to(target, self.is_end(&piece.words[part.clone()], index - part.start));

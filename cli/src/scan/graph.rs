@@ -47,8 +47,7 @@ impl Graph {
         let has_edges = self.targets.len() > self.starts[self.len()] as usize;
         if target as usize != self.len() && !(has_edges && self.targets.last() == Some(&target)) {
             if is_doubtful {
-                self.doubts.resize(self.targets.len() / 64 + 1, 0);
-                self.doubts[self.targets.len() / 64] |= 1 << (self.targets.len() % 64);
+                self.doubt(self.targets.len());
             }
             self.targets.push(target);
         }
@@ -60,6 +59,33 @@ impl Graph {
         if self.len().is_multiple_of(STRIDE) {
             self.marks.push(self.targets.len() as u32);
         }
+    }
+
+    /// Adds edges, each from one node that it has to another.
+    pub fn insert(&mut self, mut edges: Vec<(Id, Id)>) {
+        edges.sort_unstable();
+        let places = Vec::from_iter(edges.iter().map(|&(from, _)| self.starts[from as usize + 1] as usize));
+        let doubts = std::mem::take(&mut self.doubts);
+        for edge in (0..64 * doubts.len()).filter(|edge| doubts[edge / 64] >> (edge % 64) & 1 == 1) {
+            self.doubt(edge + places.partition_point(|&place| place <= edge));
+        }
+        let mut end = self.targets.len();
+        self.targets.resize(end + edges.len(), 0);
+        for (before, (&(_, to), &place)) in edges.iter().zip(&places).enumerate().rev() {
+            self.targets.copy_within(place..end, place + before + 1);
+            (self.targets[place + before], end) = (to, place);
+        }
+        let mut before = 0;
+        for (node, start) in (0..).zip(&mut self.starts) {
+            before += edges[before..].iter().take_while(|&&(from, _)| from < node).count();
+            *start += before as u32;
+        }
+        self.marks = self.starts.iter().copied().step_by(STRIDE).collect();
+    }
+
+    fn doubt(&mut self, edge: usize) {
+        self.doubts.resize(edge / 64 + 1, 0);
+        self.doubts[edge / 64] |= 1 << (edge % 64);
     }
 
     /// Starts to load a node's edges from where they would be if its neighbours all had as many. Along a list in no
@@ -141,6 +167,27 @@ impl Graph {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn inserted_edges_follow_each_nodes_own_and_leave_its_doubts_in_place() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let listed = |graph: &Graph| {
+            let is_doubted =
+                |edge: usize| graph.doubts.get(edge / 64).is_some_and(|it| it >> (edge % 64) & 1 == 1);
+            let edge = |edge: u32| (graph.targets[edge as usize], is_doubted(edge as usize));
+            Vec::from_iter(graph.starts.windows(2).map(|ends| Vec::from_iter((ends[0]..ends[1]).map(edge))))
+        };
+        for _ in 0..200 {
+            let mut graph = Graph::random(&mut random, 100, 2);
+            let mut edges =
+                Vec::from_iter((0..random.u8(..40)).map(|_| (random.u32(..102), random.u32(..100))));
+            let mut expected = listed(&graph);
+            graph.insert(edges.clone());
+            edges.sort_unstable();
+            edges.into_iter().for_each(|(from, to)| expected[from as usize].push((to, false)));
+            assert_eq!(listed(&graph), expected);
+        }
+    }
 
     #[test]
     fn without_its_doubtful_edges_a_graph_reaches_the_same_nodes() {

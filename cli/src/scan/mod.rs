@@ -9,6 +9,7 @@ mod finder;
 mod graph;
 mod kinds;
 mod lost;
+mod mend;
 mod names;
 mod paint;
 mod pass;

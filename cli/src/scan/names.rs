@@ -27,6 +27,10 @@ impl Holder {
     }
 }
 
+fn variable_name(symbol: &str) -> String {
+    demangled(symbol.into()).replace("[abi:cxx11]", "")
+}
+
 fn thread_name(thread: &Thread) -> String {
     if thread.name.is_empty() { thread.id.to_string() } else { format!("{} ({})", thread.id, thread.name) }
 }
@@ -57,7 +61,7 @@ pub fn holders(
         for (addresses, name) in &variables.global {
             let addresses = object.place(addresses.clone());
             if roots.maps.at(addresses.start as u64).is_some_and(|region| region.writable) {
-                claim(addresses, Holder::new(RootKind::Variable, demangled(name.into()), Some(object)));
+                claim(addresses, Holder::new(RootKind::Variable, variable_name(name), Some(object)));
             }
         }
     }
@@ -85,7 +89,7 @@ pub fn holders(
         for (offsets, name) in &variables.thread_local {
             let [start, end] =
                 [offsets.start, offsets.end].map(|offset| pointer.saturating_sub(len) + offset.min(len));
-            let name = format!("{} in thread {}", demangled(name.into()), thread_name(thread));
+            let name = format!("{} in thread {}", variable_name(name), thread_name(thread));
             claim(start..end, Holder::new(RootKind::Variable, name, Some(object)));
         }
     }

@@ -9,12 +9,13 @@ use polymalloc_layers::checks::Labelling;
 use super::census::{Census, Id};
 use super::finder::Finder;
 use super::graph::Graph;
+use super::mend::LooseEnds;
 use super::names;
 use super::progress::Progress;
 use super::reader::{self, Reader};
 use super::roots::Roots;
 use crate::inspect::{Object, Subject, Thread, Threads};
-use crate::report::holders::Root;
+use crate::report::holders::{Root, RootKind};
 use crate::symbols::{Maps, Variables};
 use crate::text::amount;
 
@@ -25,8 +26,8 @@ const ATTEMPTS: usize = 5;
 pub struct Options {
     /// Keep the threads stopped for the whole pass.
     pub stop: bool,
-    /// Read the objects' symbols, so that each variable is a root of its own.
-    pub names_variables: bool,
+    /// Make each variable a root of its own, and mend the graph if the process runs.
+    pub for_holders: bool,
 }
 
 pub struct Scan<'a> {
@@ -57,7 +58,7 @@ impl<'a> Scan<'a> {
         let maps = subject.regions();
         let objects = Object::all(&heap.remote, &maps);
         let labelling = Labelling::read(&heap.remote, heap.library.notice);
-        let (symbols, named) = (subject.symbols(), objects.iter().filter(|_| options.names_variables));
+        let (symbols, named) = (subject.symbols(), objects.iter().filter(|_| options.for_holders));
         let variables: Vec<_> = named.map(|object| symbols.variables(&object.region)).collect();
         let mut scan = Self {
             subject,
@@ -79,11 +80,17 @@ impl<'a> Scan<'a> {
             if !options.stop {
                 scan.threads.release();
             }
-            scan.read(threads, &variables, options.stop)
+            scan.read(threads, &variables, options)
         });
         scan.threads.release();
         scan.is_exact = scan.threads.stood_still();
+        let outcome =
+            outcome.and_then(|loose| if scan.needs_mending(options) { scan.mend(loose) } else { Ok(()) });
         scan.still_there().and(outcome).map(|()| scan)
+    }
+
+    fn needs_mending(&self, options: Options) -> bool {
+        options.for_holders && !self.census.is_settled
     }
 
     pub(super) fn still_there(&self) -> Result<()> {
@@ -96,9 +103,14 @@ impl<'a> Scan<'a> {
             .ok_or_else(|| self.subject.refusal())
     }
 
-    fn read(&mut self, threads: Vec<Thread>, variables: &[Variables], is_held: bool) -> Result<()> {
+    fn read(&mut self, threads: Vec<Thread>, variables: &[Variables], options: Options) -> Result<LooseEnds> {
         self.census = self.take_census(self.labelling)?;
-        self.census.is_settled = is_held || self.threads.stood_still();
+        self.census.is_settled = options.stop || self.threads.stood_still();
+        let mut loose = if self.needs_mending(options) {
+            LooseEnds::of(&self.census, &self.maps)
+        } else {
+            LooseEnds::default()
+        };
         self.note_threads(&threads);
         let Self { subject, census, graph, block_prints, piece_prints, progress, .. } = self;
         let roots = Roots::find(*subject, subject.regions(), &self.objects, threads, census);
@@ -110,14 +122,14 @@ impl<'a> Scan<'a> {
             if rows[0].span.is_some() {
                 let piece = reader.spans(census, rows);
                 piece_prints.insert(piece.start, piece.print());
-                finder.add_nodes(&piece, graph);
+                finder.add_nodes(&piece, graph, &mut loose);
                 block_prints.extend(piece.blocks.iter().map(|&block| piece.print_of(block)));
             }
             for block in census.blocks_of(&rows[0]).filter(|_| rows[0].span.is_none()) {
                 for addresses in reader::pieces(*subject, &roots.maps, block.range()) {
                     let piece = reader.piece(addresses);
                     piece_prints.insert(piece.start, piece.print());
-                    finder.add_edges(piece.within(census.reach_of(block)), graph);
+                    finder.add_edges(piece.within(census.reach_of(block)), graph, &mut loose);
                 }
                 graph.end_node();
                 block_prints.push(0);
@@ -128,14 +140,14 @@ impl<'a> Scan<'a> {
 
         progress.step("reading the roots", 0);
         for holder in names::holders(*subject, &roots, &self.objects, variables) {
-            let edges = graph.targets.len();
-            finder.add_edges(&holder.words, graph);
+            let before = graph.targets.len() + loose.all.len();
+            finder.add_edges(&holder.words, graph, &mut loose);
             for addresses in
                 holder.ranges.into_iter().flat_map(|it| reader::pieces(*subject, &roots.maps, it))
             {
-                finder.add_edges(reader.piece(addresses).words, graph);
+                finder.add_edges(reader.piece(addresses).words, graph, &mut loose);
             }
-            if graph.targets.len() > edges {
+            if graph.targets.len() + loose.all.len() > before {
                 graph.end_node();
                 self.roots.push(holder.root);
             }
@@ -144,7 +156,7 @@ impl<'a> Scan<'a> {
         if missed > 0 && self.threads.stood_still() {
             self.notes.push(format!("{} of live blocks could not be read.", amount(missed as u64)));
         }
-        Ok(())
+        Ok(loose)
     }
 
     /// A dump may catch a thread between marking a block live and working out its address. Its registers then point to
@@ -176,6 +188,11 @@ impl<'a> Scan<'a> {
         let rows = self.census.rows.iter().enumerate();
         self.in_transit =
             rows.filter(|(_, row)| row.record().is_some_and(is_named)).map(|(at, _)| at).collect();
+    }
+
+    /// The stacks are the last roots.
+    pub(super) fn first_stack(&self) -> Id {
+        (self.census.len + self.roots.partition_point(|root| root.kind != RootKind::Stack)) as Id
     }
 
     pub(super) fn root_nodes(&self) -> std::ops::Range<Id> {

@@ -127,8 +127,8 @@ impl Scan<'_> {
         let kinds = self.kinds(|_| true);
         self.still_there()?;
         self.progress.step("working out who retains what", 0);
-        let (nodes, mut graph) = (self.root_nodes(), std::mem::replace(&mut self.graph, Graph::new()));
-        let weak = nodes.start + self.roots.partition_point(|root| root.kind != RootKind::Stack) as Id;
+        let (nodes, weak) = (self.root_nodes(), self.first_stack());
+        let mut graph = std::mem::replace(&mut self.graph, Graph::new());
         graph.drop_doubtful(nodes.start);
         // Each of these mostly waits for memory.
         let (sharing, search) = thread::scope(|scope| {

@@ -137,6 +137,28 @@ fn a_process_that_moves_its_pointers_is_not_accused_and_its_leak_is_still_found(
 }
 
 #[test]
+fn a_structure_that_grows_during_the_scan_still_has_its_holder() {
+    let stage = Stage::new();
+    stage.compile_cxx("growing", "-O2", include_str!("growing.cc"));
+    stage.output(&script(
+        "start polymalloc run -- ./growing; polymalloc holders $pid --json >holders 2>/dev/null",
+    ));
+    let answer = report(&stage, "holders");
+    for name in ["pushed", "behind_a_header", "hashed", "sorted", "moved", "in_front"] {
+        // What an old buffer left in the spare room of a new one makes some blocks shared.
+        let named = answer["holders"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|it| it["name"].as_str().unwrap().contains(name));
+        assert!(
+            named.filter_map(|it| it["retained_blocks"].as_u64()).sum::<u64>() >= 20_000,
+            "{name}: {answer:#}"
+        );
+    }
+}
+
+#[test]
 fn a_command_that_is_killed_or_suspended_leaves_the_process_running() {
     stage("").output(&script(
         "start polymalloc run -- ./holdings 200 '' 16
