@@ -7,7 +7,7 @@ use super::labelled::LABELLER;
 use crate::checks::Notice;
 use crate::config::{self, Check};
 use crate::host::{exit, socket};
-use crate::os::{Line, signal, thread};
+use crate::os::{Line, process, signal, thread};
 use crate::report::farewell::{Farewell, Meeting};
 use std::sync::OnceLock;
 
@@ -42,15 +42,13 @@ extern "C" fn at_exit(_: *mut std::ffi::c_void) {
     let farewell = Farewell {
         secret: meeting.secret,
         heap: (&raw const HEAP).addr(),
+        process: process::id() as usize,
         thread: thread::kernel_id() as usize,
         thread_pointer: thread::id(),
         caller: exit::caller(),
     };
     // A handler would change what the command is reading.
     if signal::with_all_blocked(|| socket::tell_and_wait(&meeting.socket, farewell.as_bytes())).is_err() {
-        Line::print(format_args!(
-            "process {} cannot reach `run --leaks`, and is not checked",
-            crate::os::process::id()
-        ));
+        Line::print(format_args!("process {} cannot reach `run --leaks`, and is not checked", process::id()));
     }
 }

@@ -25,7 +25,8 @@ pub struct Farewell {
     pub secret: [u8; 16],
     /// Which copy of the library speaks.
     pub heap: usize,
-    /// The thread that called `exit`, as its process numbers it.
+    /// The process and its thread that called `exit`, as it numbers them.
+    pub process: usize,
     pub thread: usize,
     pub thread_pointer: usize,
     pub caller: Caller,

@@ -4,6 +4,7 @@ use std::io::{self, Read};
 use std::os::fd::AsRawFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -17,6 +18,7 @@ pub struct Door {
     listener: UnixListener,
     setting: String,
     meeting: Meeting,
+    is_closed: AtomicBool,
 }
 
 pub struct Caller {
@@ -42,7 +44,8 @@ impl Door {
         let meeting = Meeting::parse(setting.as_bytes()).context("the setting has the wrong length")?;
         let listener =
             SocketAddr::from_abstract_name(meeting.socket).and_then(|name| UnixListener::bind_addr(&name));
-        Ok(Self { listener: listener.context("cannot make the socket for --leaks")?, setting, meeting })
+        let listener = listener.context("cannot make the socket for --leaks")?;
+        Ok(Self { listener, setting, meeting, is_closed: AtomicBool::new(false) })
     }
 
     pub fn setting(&self) -> &str {
@@ -52,16 +55,15 @@ impl Door {
     /// Each caller waits until `serve` returns. After [`Self::close`], those that have called are still served.
     pub fn receive(&self, mut serve: impl FnMut(Result<&Caller>)) {
         loop {
-            match self.listener.accept() {
-                Ok((stream, _)) => self.admit(stream).iter().for_each(|it| serve(Ok(it))),
-                Err(error) if error.raw_os_error() == Some(libc::EINVAL) => return,
-                // Or later callers would wait for ever.
-                Err(error) => {
-                    self.close();
-                    return serve(Err(error).context("cannot accept a call"));
-                }
+            match self.listener.accept().map(|(stream, _)| self.admit(stream)) {
+                Ok(Some(caller)) => serve(Ok(&caller)),
+                Ok(None) if self.is_closed.load(Ordering::Acquire) => break,
+                Ok(None) => {}
+                Err(error) => break serve(Err(error).context("cannot accept a call")),
             }
         }
+        // SAFETY: this touches no memory. Without it, later callers would wait for ever.
+        unsafe { libc::shutdown(self.listener.as_raw_fd(), libc::SHUT_RDWR) };
     }
 
     /// One of the program's processes sends its message in one piece.
@@ -69,16 +71,17 @@ impl Door {
         let mut bytes = [0; Farewell::BYTES];
         stream.set_read_timeout(Some(PATIENCE)).ok()?;
         let farewell = (stream.read(&mut bytes).ok()? == bytes.len()).then(|| Farewell::from_bytes(bytes))?;
-        (farewell.secret == self.meeting.secret).then_some(Caller {
-            pid: peer(&stream).ok()?,
-            farewell,
-            stream,
-        })
+        // gVisor gives the id of whoever asks.
+        let pid = Some(peer(&stream).ok()?).filter(|&pid| pid != std::process::id());
+        let pid = pid.unwrap_or(farewell.process as u32);
+        (farewell.secret == self.meeting.secret).then_some(Caller { pid, farewell, stream })
     }
 
+    /// Calls with no message. Under gVisor, `shutdown` does not wake `accept`.
     pub fn close(&self) {
-        // SAFETY: this touches no memory.
-        unsafe { libc::shutdown(self.listener.as_raw_fd(), libc::SHUT_RDWR) };
+        self.is_closed.store(true, Ordering::Release);
+        let _ =
+            SocketAddr::from_abstract_name(self.meeting.socket).and_then(|it| UnixStream::connect_addr(&it));
     }
 }
 

@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::stage::Stage;
-use crate::subject::{STRATEGIES, assert_has, line_in, report};
+use crate::subject::{STRATEGIES, assert_has, line_in, report, under_gvisor};
 
 const SOURCE: &str = include_str!("exits.cc");
 
@@ -76,6 +76,14 @@ fn a_descendant_is_checked_and_keeps_its_own_status() {
         "{}",
         ended.stderr
     );
+}
+
+#[test]
+fn under_gvisor_a_leak_is_found_and_the_command_ends() {
+    let inside = "timeout -s KILL 20 polymalloc run --leaks -- ./exits forty-bytes; echo status $?";
+    if let Some(text) = under_gvisor(&stage("-O2"), inside) {
+        assert_has(&text, &["has leaked 40 B in 1 block", "status 23"]);
+    }
 }
 
 #[test]

@@ -3,7 +3,9 @@
 use std::fs;
 use std::os::unix::fs::FileExt;
 
-use crate::subject::{MIB, STRATEGIES, assert_has, can, first_row, line_that, report, script, stage};
+use crate::subject::{
+    MIB, STRATEGIES, assert_has, can, first_row, line_that, report, script, stage, under_gvisor,
+};
 
 #[test]
 fn a_leak_is_followed_from_top_to_its_line() {
@@ -46,18 +48,11 @@ fn top_tells_fragmentation_from_memory_outside_the_heap_and_from_health() {
 /// gVisor has no `pagemap`, and a vDSO that is linked at the top of memory. Debian 12's refuses writes to `mem`.
 #[test]
 fn under_gvisor_top_and_snapshot_work_and_profile_does_not_blame_the_program() {
-    let stage = stage();
-    let sandboxed = |command| {
-        format!("runsc --root=$PWD/runsc --ignore-cgroups --network=none do --cwd=$PWD {command} >out 2>&1")
-    };
-    if can(&stage, &sandboxed("true")) {
-        let inside = "start polymalloc run ./subject hoard ready serve
-            polymalloc top --once $pid
-            polymalloc profile $pid --for 10ms || :
-            polymalloc snapshot $pid -o /tmp/r.json && cat /tmp/r.json";
-        fs::write(stage.path("inside"), script(inside)).unwrap();
-        let ended = stage.shell(&format!("({}) || cat out", sandboxed("sh -c 'sh inside 2>&1 | cat'")));
-        let text = fs::read_to_string(stage.path("out")).unwrap() + &ended.stdout;
+    let inside = "start polymalloc run ./subject hoard ready serve
+        polymalloc top --once $pid
+        polymalloc profile $pid --for 10ms || :
+        polymalloc snapshot $pid -o /tmp/r.json && cat /tmp/r.json";
+    if let Some(text) = under_gvisor(&stage(), &script(inside)) {
         assert_has(first_row(&text, "holds most"), &["1024 B", "40,00"]);
         assert!(text.contains("refuses the write") || text.contains("kept no block"), "{text}");
         let report: serde_json::Value = serde_json::from_str(&text[text.find('{').expect(&text)..]).unwrap();

@@ -78,3 +78,15 @@ pub fn can(stage: &Stage, probe: &str) -> bool {
     }
     can
 }
+
+/// What a script prints under gVisor, if a sandbox can start here.
+pub fn under_gvisor(stage: &Stage, script: &str) -> Option<String> {
+    let sandboxed = |command| {
+        format!("runsc --root=$PWD/runsc --ignore-cgroups --network=none do --cwd=$PWD {command} >out 2>&1")
+    };
+    can(stage, &sandboxed("true")).then(|| {
+        std::fs::write(stage.path("inside"), script).unwrap();
+        stage.shell(&sandboxed("sh -c 'sh inside 2>&1 | cat'"));
+        std::fs::read_to_string(stage.path("out")).unwrap()
+    })
+}
