@@ -186,13 +186,14 @@ impl Scan<'_> {
                 below: tree.branches(twig, &kinds, retained_bytes / 100),
             }
         };
+        let racing = "The process ran meanwhile, so what it moved may have the wrong holder, or none. --stop avoids that.";
         Ok(Holders {
             held_bytes: tops.iter().map(|top| top.0[0]).sum(),
             held_blocks: tops.iter().map(|top| top.0[1]).sum(),
             unreached_bytes: unreached[0],
             unreached_blocks: unreached[1],
             holders: tops.iter().filter(|top| top.0[1] > 0).take(MOST_HOLDERS).map(holder).collect(),
-            notes: self.notes.clone(),
+            notes: self.notes.iter().cloned().chain((!self.is_exact).then(|| racing.into())).collect(),
         })
     }
 

@@ -136,26 +136,28 @@ fn a_process_that_moves_its_pointers_is_not_accused_and_its_leak_is_still_found(
     assert_finds_the_planted(&report(&stage, "leaks"));
 }
 
+/// One scan in some tens meets a buffer in the instant that it moves. An unmended graph loses `pushed` in each.
 #[test]
-fn a_structure_that_grows_during_the_scan_still_has_its_holder() {
+fn a_structure_that_grows_during_the_scan_has_its_holder_in_one_of_five_scans_at_least() {
     let stage = Stage::new();
     stage.compile_cxx("growing", "-O2", include_str!("growing.cc"));
-    stage.output(&script(
-        "start polymalloc run -- ./growing; polymalloc holders $pid --json >holders 2>/dev/null",
-    ));
-    let answer = report(&stage, "holders");
-    for name in ["pushed", "behind_a_header", "hashed", "sorted", "moved", "in_front"] {
-        // What an old buffer left in the spare room of a new one makes some blocks shared.
-        let named = answer["holders"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .filter(|it| it["name"].as_str().unwrap().contains(name));
-        assert!(
-            named.filter_map(|it| it["retained_blocks"].as_u64()).sum::<u64>() >= 20_000,
-            "{name}: {answer:#}"
-        );
-    }
+    let scan = |_| {
+        stage.output(&script(
+            "rm -f pid; start polymalloc run -- ./growing; polymalloc holders $pid --json >holders 2>/dev/null",
+        ));
+        report(&stage, "holders")
+    };
+    let is_whole = |answer: serde_json::Value| {
+        assert_has(&answer["notes"].to_string(), &["--stop"]);
+        ["pushed", "behind_a_header", "hashed", "sorted", "moved", "in_front"].iter().all(|name| {
+            // What an old buffer left in the spare room of a new one makes some blocks shared. A rehash leaves a few
+            // hundred of the 20,000 to whoever gets the old table's address.
+            let holders = answer["holders"].as_array().unwrap().iter();
+            let named = holders.filter(|it| it["name"].as_str().unwrap().contains(name));
+            named.filter_map(|it| it["retained_blocks"].as_u64()).sum::<u64>() >= 19_000
+        })
+    };
+    assert!((0..5).map(scan).any(is_whole), "{:#}", report(&stage, "holders"));
 }
 
 #[test]
