@@ -42,7 +42,7 @@ extern "C" fn at_exit(_: *mut std::ffi::c_void) {
     let farewell = Farewell {
         secret: meeting.secret,
         heap: (&raw const HEAP).addr(),
-        process: process::id() as usize,
+        process: process::id(),
         thread: thread::kernel_id() as usize,
         thread_pointer: thread::id(),
         caller: exit::caller(),
