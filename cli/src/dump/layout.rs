@@ -67,7 +67,7 @@ impl Layout {
         let stored = |it: &object::elf::ProgramHeader64<LE>| {
             it.p_offset(LE)..it.p_offset(LE).saturating_add(it.p_filesz(LE))
         };
-        let end = headers.iter().map(stored).filter(|it| !it.is_empty()).map(|it| it.end).max().unwrap_or(0);
+        let end = headers.iter().filter(|it| it.p_filesz(LE) > 0).map(|it| stored(it).end).max().unwrap_or(0);
         ensure!(end <= status.len(), truncated(format!(" of {}", count(end))));
         for header in headers {
             let (start, len, flags) = (header.p_vaddr(LE), header.p_memsz(LE), header.p_flags(LE).0);

@@ -100,6 +100,8 @@ fn a_dump_that_cannot_be_read_is_refused_with_its_cause() {
         (whole[..3].into(), "truncated"),
         (whole[..200].into(), "truncated"),
         (whole[..whole.len() / 2].into(), "truncated"),
+        // The second segment's offset.
+        ([&whole[..128], &[0xff; 8], &whole[136..]].concat(), "truncated"),
         (changed(4), "32-bit"),
         (changed(18), "another kind of CPU"),
         (changed(anchor + 16), "another version of polymalloc"),
@@ -115,7 +117,7 @@ fn a_dump_that_cannot_be_read_is_refused_with_its_cause() {
     stage.assert_fails("mkfifo pipe; polymalloc leaks pipe", 2, "not a plain file");
 }
 
-/// `make fuzz` sets `DUMP_ROUNDS` and `DUMP_SEED`. The words to damage are chosen part by part, so that the small
+/// `make fuzz-dumps` sets `DUMP_ROUNDS` and `DUMP_SEED`. The words to damage are chosen part by part, so that the small
 /// parts, which are the headers, the notes and the heap's tables, get most of it.
 #[test]
 fn no_damage_to_a_dump_or_its_heap_crashes_or_hangs_the_command() {
